@@ -1,0 +1,218 @@
+"""The one driver: it owns the workers, the clock, the history and the decision to stop.
+
+The calling thread is worker 0. A kernel returns to Python when its worker completes an
+epoch, and otherwise every few milliseconds. It holds no block at that moment, so the
+other workers never wait for the bookkeeping.
+"""
+
+import functools
+import math
+import time
+import warnings
+from collections import Counter, deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import _threads
+from ._checks import Array
+from ._history import History, Record
+from ._kernels import schedule
+from ._kernels.schedule import ABORT, DONE, EXHAUSTED, FINISH, RECORDED, TICKET
+from ._problem import Kernel
+from ._progress import Progress
+from ._result import ConvergenceWarning, Iterate, Judge, Result
+
+_SLICE = 0.02  # seconds that a kernel may run before Python looks for Ctrl-C
+_BLOW_UP = 1e6  # growth in stationarity that counts as divergence
+_BACKLOG = 16  # epochs that a callback may fall behind before it skips some
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked arguments of ``solve``."""
+
+    threads: int
+    max_epochs: int
+    tol: float
+    max_seconds: float
+    seed: int
+    schedule: str
+    accelerate: bool
+    callback: Callable[[Iterate], object] | None
+    progress: bool | None
+
+
+@dataclass
+class _Worker:
+    kernel: Kernel
+    seat: schedule.Seat
+    rng: np.random.Generator
+    delays: Counter[int]
+    quota: int = 1
+
+    def collect_delays(self) -> None:
+        self.delays.update(self.seat.delays[: self.seat.state[RECORDED]].tolist())
+        self.seat.state[RECORDED] = 0
+
+
+class Run:
+    """One fit, which overwrites x."""
+
+    def __init__(
+        self, judge: Judge, x: Array, settings: Settings, rng: np.random.Generator
+    ) -> None:
+        self.judge, self.settings = judge, settings
+        problem, threads = judge.problem, settings.threads
+        blocks = problem._blocks(threads)
+        self.board = schedule.new_board(
+            x, blocks.total, blocks.split, settings.schedule, settings.max_epochs
+        )
+        self.history = History(x, settings.max_epochs + threads)
+        self.workers = [
+            _Worker(
+                problem._kernel(x, threads, settings.accelerate, True),
+                schedule.new_seat(index, self.history.spare()),
+                stream,
+                Counter(),
+            )
+            for index, stream in enumerate(rng.spawn(threads))
+        ]
+        first = self.workers[0]
+        first.kernel(self.board, first.seat, first.rng, judge.rule, 0)  # compile, off the clock
+        self.backlog: deque[Record] = deque(maxlen=min(_BACKLOG, self.history.capacity))
+        self.progress = Progress(settings.progress, settings.max_epochs)
+        self.status: str | None = None
+        self.seconds = self.origin = self.reported = 0.0
+        self.estimate = self.first_estimate = math.nan
+        self.threshold, self.not_before = settings.tol, 0.0
+
+    def finish(self) -> Result:
+        """Run to the end, however it comes."""
+        try:
+            while True:
+                self._work()
+                result = self._result()
+                if self._confirm(result):
+                    return result
+        except KeyboardInterrupt:
+            self.status = "interrupted"
+            message = (
+                f"Interrupted at epoch {self._epoch():g}. The result holds the iterate so far."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            return self._result()
+        finally:
+            self.progress.close()
+
+    def _work(self) -> None:
+        """Let the workers run until the budget is spent or one of them signals."""
+        counters = self.board.counters
+        counters[TICKET], counters[FINISH] = counters[DONE], 0
+        self.origin = math.inf
+
+        def begin() -> None:
+            self.origin = time.perf_counter() - self.seconds
+
+        steps = [functools.partial(self._step, worker) for worker in self.workers]
+        try:
+            _threads.run(steps, begin, abort=lambda: counters.put(ABORT, 1))
+        finally:
+            self.seconds = max(self.seconds, time.perf_counter() - self.origin)
+        self._report()
+
+    def _step(self, worker: _Worker) -> bool:
+        seat, called = worker.seat, time.perf_counter()
+        if seat.state[RECORDED] + worker.quota > len(seat.delays):
+            worker.collect_delays()
+        outcome = worker.kernel(self.board, seat, worker.rng, self.judge.rule, worker.quota)
+        if outcome == EXHAUSTED:
+            return False
+        now = time.perf_counter()
+        wanted = worker.quota * min(_SLICE / (now - called + 1e-9), 8)
+        worker.quota = int(min(max(wanted, 1), len(seat.delays) // 2))
+        if outcome > 0:
+            self._watch(outcome)
+            self._keep(worker, Record(float(outcome), now - self.origin, seat.keepsake))
+        if now - self.origin >= self.settings.max_seconds:
+            self._stop("max_seconds")
+        if worker is self.workers[0]:
+            now = time.perf_counter()
+            self._report()
+            if len(self.workers) == 1:  # nobody worked meanwhile
+                self.origin += time.perf_counter() - now
+        return True
+
+    def _watch(self, epoch: int) -> None:
+        """Judge the run by what its updates measured in passing."""
+        violation = self.board.violation
+        total = float(np.maximum(violation, 0).sum())  # -1 marks a block not yet updated
+        self.estimate = math.sqrt(total) / self.judge.problem._scale
+        if math.isnan(self.first_estimate):
+            self.first_estimate = max(self.estimate, 1)
+        if not self.estimate < _BLOW_UP * self.first_estimate:
+            self._stop("diverged")
+        elif self.estimate < self.threshold and epoch >= self.not_before:
+            self._stop(None)
+
+    def _keep(self, worker: _Worker, record: Record) -> None:
+        if self.settings.callback:
+            self.backlog.append(record._replace(x=record.x.copy()))
+        if self.history.wants(int(record.epoch)):
+            worker.seat = worker.seat._replace(keepsake=self.history.spare())
+            self.history.add(record)
+
+    def _stop(self, status: str | None) -> None:
+        self.status = self.status or status
+        self.board.counters[FINISH] = 1
+
+    def _report(self) -> None:
+        """The callback and the bar, which run on the calling thread alone."""
+        for _ in range(len(self.backlog)):
+            record = self.backlog.popleft()
+            if (
+                self.settings.callback
+                and record.epoch > self.reported
+                and self.status not in ("interrupted", "diverged")
+            ):
+                self.reported = record.epoch
+                answer = self.settings.callback(Iterate(self.judge, record))
+                if answer is True or answer is np.True_:
+                    self._stop("interrupted")
+        self.progress.update(int(self._epoch()), self.estimate)
+
+    def _epoch(self) -> float:
+        return int(self.board.counters[DONE]) / len(self.board.violation)
+
+    def _result(self) -> Result:
+        records = self.history.until(Record(self._epoch(), self.seconds, self.board.x))
+        if self.status == "diverged" or not np.isfinite(self.board.x).all():
+            self.status = "diverged"
+            records = [record for record in records if np.isfinite(record.x).all()]
+        delays: Counter[int] = Counter()
+        for worker in self.workers:
+            worker.collect_delays()
+            delays += worker.delays
+        settings, status = self.settings, self.status or "max_epochs"
+        return Result(self.judge, records, status, settings.threads, settings.seed, delays)
+
+    def _confirm(self, result: Result) -> bool:
+        """Settle the status on the final iterate itself. False means: run on."""
+        tol = self.settings.tol
+        # Slow growth can use up the budget before it trips the watch.
+        growing = self.estimate > 1 and result.objective > 10 * self.judge.objective(
+            self.history.start.x
+        )
+        if growing or not math.isfinite(result.objective):
+            result.status = "diverged"
+        if result.status in ("diverged", "interrupted"):
+            return True
+        if tol > 0 and result.stationarity <= tol:
+            result.status = "converged"
+        elif self.status is None and result.epoch < self.settings.max_epochs:
+            # The estimate was too hopeful. A check costs an epoch, so ask for more next time.
+            self.threshold *= max(0.9 * tol / result.stationarity, 0.5)
+            self.not_before = 1.1 * result.epoch
+            return False
+        return True

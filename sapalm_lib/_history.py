@@ -1,0 +1,69 @@
+"""Copies of a run's iterates, thinned to a fixed amount of memory."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ._checks import Array
+
+_MEMORY = 2**26  # bytes
+_MOST_RECORDS = 1024
+
+
+class Record(NamedTuple):
+    """An iterate, and when the run reached it."""
+
+    epoch: float
+    seconds: float
+    x: Array
+
+
+class History:
+    """Keeps every epoch while there is room, then ever fewer of the late ones.
+
+    Workers add to it without a lock. A race can only thin it a little early.
+    """
+
+    def __init__(self, start: Array, most_needed: int) -> None:
+        self.capacity = max(2, min(_MOST_RECORDS, _MEMORY // start.nbytes))
+        # One allocation, which NumPy backs with huge pages: faulting in a fresh array for
+        # each epoch would take a twentieth of the workers' time.
+        self._spares = list(np.empty((min(self.capacity, most_needed), len(start)), start.dtype))
+        self._spares.reverse()
+        self.start = Record(0.0, 0.0, start.copy())
+        self._records: dict[int, Record] = {}
+        self._digits = 64
+
+    def spare(self) -> Array:
+        """Room for one iterate."""
+        try:
+            return self._spares.pop()
+        except IndexError:
+            return np.empty_like(self.start.x)
+
+    def wants(self, epoch: int) -> bool:
+        """Whether the epoch has few enough significant binary digits to be kept."""
+        return epoch % (1 << max(epoch.bit_length() - self._digits, 0)) == 0
+
+    def add(self, record: Record) -> None:
+        """Keep the record of a whole epoch."""
+        self._records[int(record.epoch)] = record
+        while len(epochs := list(self._records)) > self.capacity:
+            self._digits = max(min(self._digits, max(epochs).bit_length()) - 1, 1)
+            for epoch in [e for e in epochs if not self.wants(e)] or [min(epochs)] * (
+                self._digits == 1
+            ):
+                if dropped := self._records.pop(epoch, None):
+                    self._spares.append(dropped.x)
+
+    def until(self, final: Record) -> list[Record]:
+        """The records in order, from the start to final."""
+        records = [final]
+        for record in [
+            *(self._records[e] for e in sorted(self._records, reverse=True)),
+            self.start,
+        ]:
+            if record.epoch < final.epoch:
+                # A descheduled worker can read the clock after a later epoch has ended.
+                records.append(record._replace(seconds=min(record.seconds, records[-1].seconds)))
+        return records[::-1]

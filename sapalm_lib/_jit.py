@@ -1,0 +1,90 @@
+"""Compilation: the library's kernels, cached on disk, and the user's functions, never cached."""
+
+import hashlib
+import inspect
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import is_jitted, register_jitable
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# The library's source, as it was when imported.
+_SOURCES = {path: path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))}
+
+# Division by zero gives inf or NaN, which the driver reports, and lets loops vectorize.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True}
+# Kernels allocate nothing. Without reference counts, slicing a shared array is not an
+# atomic write to a cache line that every worker wants.
+_KERNEL = {**_OPTIONS, "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def cached(function: F, **options: Any) -> F:
+    """Compile on first call, and keep the code wherever numba finds a writable folder."""
+    # numba notices edits to a function's own file but not to its callees in other files.
+    # It names cache files after the function, so a digest in the name covers them all.
+    function.__qualname__ += "_" + hashlib.sha256(b"".join(_SOURCES.values())).hexdigest()[:12]
+    options = _OPTIONS | options
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError as error:
+        if "cannot cache" not in str(error):
+            raise
+        return uncached(function, **options)
+
+
+def uncached(function: F, **options: Any) -> F:
+    """Compile on first call, for this process only."""
+    return cast(F, numba.njit(**_OPTIONS | options)(function))
+
+
+def kernel(function: F) -> F:
+    """Compiled code that Python calls."""
+    return cached(function, **_KERNEL)
+
+
+def subroutine(function: F) -> F:
+    """Compiled code that only kernels call. It is cached as part of them."""
+    return uncached(function, no_cpython_wrapper=True, **_KERNEL)
+
+
+def reduction(function: F) -> F:
+    """A subroutine whose sums may be reordered, so that they vectorize. NaN still spreads."""
+    return uncached(function, no_cpython_wrapper=True, fastmath={"reassoc", "contract"}, **_KERNEL)
+
+
+def formula(function: F) -> F:
+    """A scalar function that both Python and compiled code call."""
+    path = Path(function.__code__.co_filename)
+    if path in _SOURCES:  # %autoreload may be importing an edit
+        _SOURCES[path] = path.read_bytes()
+    return cast(F, register_jitable(error_model="numpy")(function))
+
+
+def compile_user(function: Any, role: str, signature: Any, **options: Any) -> Any:
+    """Compile a user's function now, with the globals it sees now, or say briefly why not."""
+    plain = function.py_func if is_jitted(function) else function
+    if not inspect.isfunction(plain):
+        raise TypeError(f"{role} must be a Python function, not {type(function).__name__}.")
+    try:
+        return numba.njit(signature, **_OPTIONS | options)(plain)
+    except Exception as error:  # numba raises many unrelated types
+        lines = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()
+        causes = [line.strip() for line in lines if line.strip() and "Failed in " not in line]
+        where = re.search(r'File "[^"]*", line (\d+)', str(error))
+        raise TypeError(
+            f"numba cannot compile {role} `{plain.__name__}`"
+            f"{f' (line {where[1]})' if where else ''}: {' '.join(causes[:2])[:300]}\n"
+            f"It must take {len(signature.args)} arguments and use only numbers, math, NumPy "
+            "and functions decorated with @numba.njit."
+        ) from None
+
+
+def address(function: Any, signature: Any) -> int:
+    """Where a compiled function's code starts, for kernels to call without recompiling."""
+    function.compile(signature)
+    compiled = function.overloads[signature.args]
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))

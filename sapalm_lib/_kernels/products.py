@@ -1,0 +1,90 @@
+"""Thin matrix products, blocked for the registers and the caches.
+
+F has a row for each component and B is a piece of the data. Rows must be contiguous.
+Each block of components prefetches its share of the piece of B that comes next, so that
+memory is read while the arithmetic runs.
+"""
+
+import numpy as np
+
+from .._checks import Array
+from .._jit import subroutine
+from .simd import HEIGHT, VECTOR_BYTES, WIDTH, add_combinations, add_dots
+
+_STRIP_BYTES = WIDTH * VECTOR_BYTES
+_THIN = 4  # up to this many blocks of components, memory sets the pace rather than arithmetic
+_DOT_BYTES = 16384  # long enough to pay for summing across the lanes
+
+
+def scratch(rows: int, columns: int, dtype: np.dtype) -> Array:
+    """Room for a matrix, each row starting on a cache line. Kernels use its leading columns."""
+    line = 64 // dtype.itemsize
+    stride = (-(-columns // line) | 1) * line  # an odd count of lines spreads over cache sets
+    buffer = np.empty(rows * stride + line, dtype)
+    start = -buffer.ctypes.data % 64 // dtype.itemsize
+    return buffer[start : start + rows * stride].reshape(rows, stride)
+
+
+@subroutine
+def copy(out: Array, source: Array) -> None:
+    """out[:] = source, for vectors."""
+    for i in range(len(source)):
+        out[i] = source[i]
+
+
+@subroutine
+def clear(out: Array, width: int) -> None:
+    """out[:, :width] = 0"""
+    for k in range(len(out)):
+        row = out[k]
+        for i in range(width):
+            row[i] = 0
+
+
+@subroutine
+def add_product(out: Array, F: Array, B: Array) -> None:
+    """out += F @ B"""
+    blocks = -(-len(F) // HEIGHT)
+    strip, stride = _STRIP_BYTES // B.itemsize, B.strides[0]
+    # The hints span both ends of a strip, since its rows seldom start on a cache line.
+    gap = -(-_STRIP_BYTES // (blocks * (WIDTH + 1) - 1))
+    depth = 64 if blocks <= _THIN else 128  # a strip stays in cache while the components pass
+    for i in range(0, len(B), depth):
+        end = i + depth
+        for j in range(0, B.shape[1], strip):
+            below = np.int64(B.ctypes.data) + end * stride + j * B.itemsize
+            for b in range(blocks):
+                k, stop = b * len(F) // blocks, (b + 1) * len(F) // blocks
+                hint = below + b * (WIDTH + 1) * gap, stride, gap
+                piece = B[i:end, j : j + strip]
+                add_combinations(out[k:stop, j : j + strip], F[k:stop, i:end], piece, hint)
+
+
+@subroutine
+def add_product_transposed(out: Array, F: Array, B: Array) -> None:
+    """out += F @ B.T"""
+    blocks = -(-len(F) // HEIGHT)
+    length, stride = _DOT_BYTES // B.itemsize, B.strides[0]
+    band = WIDTH if blocks <= _THIN else 4 * WIDTH  # rows of B served by one fetch of F
+    for j in range(0, B.shape[1], length):
+        end = min(j + length, B.shape[1])
+        for top in range(0, len(B), band):
+            for b in range(blocks):
+                k, stop = b * len(F) // blocks, (b + 1) * len(F) // blocks
+                share = np.int64(B.ctypes.data) + (j + b * (end - j) // blocks) * B.itemsize
+                for i in range(top, min(top + band, len(B)), WIDTH):
+                    hint = share + (i + band) * stride, VECTOR_BYTES // blocks, stride
+                    piece = B[i : i + WIDTH, j:end]
+                    add_dots(out[k:stop, i : i + WIDTH], F[k:stop, j:end], piece, hint)
+
+
+@subroutine
+def gram(out: Array, F: Array) -> None:
+    """out = F @ F.T, computing one triangle."""
+    clear(out, len(F))
+    for k in range(0, len(F), HEIGHT):
+        stop = min(k + HEIGHT, len(F))
+        add_product_transposed(out[k:stop, :stop], F[k:stop, :], F[:stop, :])
+    for k in range(len(F)):
+        for i in range(k):
+            out[i, k] = out[k, i]

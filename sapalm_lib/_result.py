@@ -1,0 +1,167 @@
+"""What a fit returns."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ._checks import Array
+from ._history import Record
+from ._problem import Problem
+from ._steps import Rule
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit ended without reaching its tolerance."""
+
+
+class Judge(NamedTuple):
+    """Evaluates iterates as the run that made them would."""
+
+    problem: Problem
+    rule: Rule
+    threads: int
+
+    def objective(self, x: Array) -> float:
+        return self.problem._objective(x, self.threads)
+
+    def stationarity(self, x: Array) -> float:
+        return self.problem._stationarity(x, self.rule, self.threads)
+
+
+class Iterate:
+    """A point on the way, as a callback receives it. Its scores are computed when first read.
+
+    Attributes
+    ----------
+    X : array, rank x rows
+    Y : array, rank x columns
+    epoch : float
+        Passes over the variables so far, summed over the workers.
+    seconds : float
+        How long the workers had run, without compilation, the start or any evaluation.
+    """
+
+    X: Array
+    Y: Array
+
+    def __init__(self, judge: Judge, record: Record) -> None:
+        self._judge, self._record = judge, record
+        self.epoch, self.seconds = record.epoch, record.seconds
+        vars(self).update(judge.problem._variables(record.x.copy()))
+
+    @functools.cached_property
+    def objective(self) -> float:
+        """The loss plus the penalties."""
+        return self._judge.objective(self._record.x)
+
+    @functools.cached_property
+    def stationarity(self) -> float:
+        """The scale-free measure that ``tol`` bounds, taken with the run's own step."""
+        return self._judge.stationarity(self._record.x)
+
+    def predict(self, rows: ArrayLike, cols: ArrayLike) -> Array:
+        """The fitted values of the cells (rows[i], cols[i]), by position. They broadcast."""
+        rows = _positions("rows", rows, self.X.shape[1])
+        cols = _positions("cols", cols, self.Y.shape[1])
+        try:
+            shape = np.broadcast_shapes(rows.shape, cols.shape)
+        except ValueError:
+            raise ValueError(
+                f"rows and cols name cells in pairs, but have shapes {rows.shape} and "
+                f"{cols.shape}. For a whole block, pass *np.ix_(rows, cols)."
+            ) from None
+        fitted = np.zeros(shape, self.X.dtype)
+        for x, y in zip(self.X, self.Y, strict=True):
+            fitted += x[rows] * y[cols]
+        return fitted
+
+
+class Result(Iterate):
+    """The outcome of ``solve``: its final iterate, and how the run went.
+
+    Attributes
+    ----------
+    X, Y, epoch, seconds, objective, stationarity
+        Those of the final iterate.
+    status : str
+        "converged", "max_epochs", "max_seconds", "interrupted" or "diverged".
+    threads : int
+        The workers that were used.
+    seed : int
+        The seed that was given, or the one that was drawn.
+    """
+
+    def __init__(
+        self,
+        judge: Judge,
+        records: Sequence[Record],
+        status: str,
+        threads: int,
+        seed: int,
+        delays: Mapping[int, int],
+    ) -> None:
+        super().__init__(judge, records[-1])
+        self.status, self.threads, self.seed = status, threads, seed
+        self._earlier, self._delays = records[:-1], dict(delays)
+
+    @functools.cached_property
+    def stationarity(self) -> float:
+        """The scale-free measure that ``tol`` bounds, taken with the run's own step."""
+        self._check_data()
+        return self._judge.stationarity(self._record.x)
+
+    @functools.cached_property
+    def history(self) -> pd.DataFrame:
+        """epoch, seconds, objective and stationarity, from the start to the final iterate.
+
+        The fit only keeps copies of its iterates. They are evaluated when this is first read.
+        """
+        self._check_data()
+        judge = self._judge
+        rows = [(e, s, judge.objective(x), judge.stationarity(x)) for e, s, x in self._earlier]
+        rows.append((self.epoch, self.seconds, self.objective, self.stationarity))
+        self._earlier = []
+        return pd.DataFrame(rows, columns=["epoch", "seconds", "objective", "stationarity"])
+
+    @functools.cached_property
+    def delays(self) -> "pd.Series[int]":
+        """How many block updates (the values) were written with each delay (the index).
+
+        A delay counts the entries that other workers wrote between an update's read and
+        its write. It is 0 if they left alone the factor that it read.
+        """
+        counts = pd.Series(self._delays, name="updates", dtype="int64")
+        return counts.sort_index().rename_axis("delay")
+
+    def _check_data(self) -> None:
+        if "objective" in vars(self) and self.objective != self._judge.objective(self._record.x):
+            raise RuntimeError(
+                "The problem's data changed after the fit, so its iterates cannot be scored. "
+                "Restore the data, or read result.history before changing it."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the scores, and neither the data nor the earlier iterates."""
+        scores = {"history": self.history, "delays": self.delays}
+        return {k: v for k, v in vars(self).items() if not k.startswith("_")} | scores
+
+    def __repr__(self) -> str:
+        return (
+            f"Result({self.status}, objective={self.objective:.8g}, epoch={self.epoch:g}, "
+            f"seconds={self.seconds:.3g}, threads={self.threads})"
+        )
+
+
+def _positions(name: str, positions: ArrayLike, size: int) -> Array:
+    array = np.asarray(positions)
+    if array.size and array.dtype.kind not in "iu":
+        raise TypeError(f"{name} must be integer positions, not {array.dtype}.")
+    if array.size and not -size <= array.min() <= array.max() < size:
+        raise IndexError(
+            f"{name} must be positions below {size}, not {array.min()}..{array.max()}."
+        )
+    return array.astype(np.intp)

@@ -1,0 +1,72 @@
+import os
+import platform
+import re
+import subprocess
+import sys
+
+import numba
+import numpy as np
+import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
+
+from sapalm_lib._kernels import products, simd
+
+
+@numba.njit
+def product(out, F, B, transposed):
+    if transposed:
+        products.add_product_transposed(out, F, B)
+    else:
+        products.add_product(out, F, B)
+
+
+def framed(values, fill):
+    """values inside a border, which shows any read or write that strays."""
+    frame = np.pad(values, 2, constant_values=fill)
+    return frame, frame[2:-2, 2:-2]
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("transposed", [False, True])
+@given(rank=st.integers(1, 40), depth=st.integers(1, 300), width=st.integers(1, 150))
+@example(rank=103, depth=4200, width=70)
+def test_products_match_numpy_exactly_on_integers(dtype, transposed, rank, depth, width):
+    rng = np.random.default_rng(0)
+    shapes = (rank, depth), (depth, width), (rank, width)
+    F, B, start = (rng.integers(-9, 9, shape).astype(dtype) for shape in shapes)
+    frame, out = framed(start, 7)
+    stored = np.ascontiguousarray(B.T if transposed else B)
+    product(out, framed(F, np.nan)[1], framed(stored, np.nan)[1], transposed)
+    np.testing.assert_array_equal(frame, framed(start + F @ B, 7)[0])
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")
+@pytest.mark.parametrize(("dtype", "suffix"), [(np.float64, "pd"), (np.float32, "ps")])
+def test_inner_loops_are_vector_code_with_their_sums_in_registers(dtype, suffix):
+    if simd.VECTOR_BYTES == 16:
+        pytest.skip("this processor has no AVX")
+    arrays = [framed(np.ones((3, 3), dtype), 0)[1] for _ in range(3)]
+    product(*arrays, True)
+    assembly = product.inspect_asm(tuple(map(numba.typeof, [*arrays, True])))
+    register = "zmm" if simd.VECTOR_BYTES == 64 else "ymm"
+    loops = [
+        body for _, body in re.findall(r"^(\.LBB\w+):\n((?:\t.*\n)*?)\tj\w+\t\1$", assembly, re.M)
+    ]
+    full = [
+        loop
+        for loop in loops
+        if len(re.findall(rf"vfmadd\d+{suffix}.*%{register}", loop)) == simd.HEIGHT * simd.WIDTH
+        and not re.search(rf"%{register}\d+, -?\d*\(%r[sb]p\)", loop)  # a spill
+    ]
+    assert any("broadcast" in loop for loop in full), "F @ B"
+    assert any("broadcast" not in loop for loop in full), "F @ B.T"
+
+
+@pytest.mark.skipif(simd.VECTOR_BYTES < 32, reason="needs a processor that can play older ones")
+@pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx,+avx2,+fma"), ("generic", "")])
+def test_products_hold_on_narrower_vectors(cpu, features):
+    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "numpy and float64"]
+    environment = os.environ | {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
