@@ -187,7 +187,7 @@ class Run:
 
     def _result(self) -> Result:
         records = self.history.until(Record(self._epoch(), self.seconds, self.board.x))
-        if self.status == "diverged" or not np.isfinite(self.board.x).all():
+        if self.status == "diverged" or not np.isfinite(self.board.violation).all():
             self.status = "diverged"
             records = [record for record in records if np.isfinite(record.x).all()]
         delays: Counter[int] = Counter()

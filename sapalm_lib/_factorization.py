@@ -17,6 +17,7 @@ from ._problem import Blocks, Kernel, Problem
 from ._steps import LONGEST_STEP, Rule
 
 _SQUARED = losses.Squared()
+_SNAPSHOT_BYTES = 2**25  # the most that a worker keeps of a factor
 _PROBES = np.outer([-1, 1], 10.0 ** np.arange(-12, 13, 3)).ravel()
 
 
@@ -144,13 +145,14 @@ class Factorization(Problem):
 
     def _kernel(self, x: Array, threads: int, accelerate: bool, move: bool) -> Kernel:
         rank, tiles = self.rank, self._tiles(threads)
+        window = max(_SNAPSHOT_BYTES // (rank * x.itemsize), 1)
         sides = tuple(
             dense.Side(
                 factor,
                 tiles[axis],
                 self._matrix.by_rows(axis),
                 *self._regs[axis]._for_kernel(),
-                snapshot=scratch(rank, self.A.shape[1 - axis], x.dtype),
+                snapshot=scratch(rank, min(self.A.shape[1 - axis], window), x.dtype),
                 G=scratch(rank, rank, x.dtype),
                 version=np.array([-1], np.int64),
             )

@@ -63,7 +63,7 @@ class DenseMatrix:
         size, depth = self.A.shape[axis], self.A.shape[1 - axis]
         widest = min(4096 // self.A.itemsize, _MOST_WORK / (depth * rank))
         wanted = min(max(size / (8 * threads), 32 if threads == 1 else 1), widest)
-        unit = 32 if wanted > 12 else 8 if wanted > 1 else 1
+        unit = 32 if wanted > 12 else 8
         return math.ceil(wanted / unit) * unit
 
     def multiply(self, F: Array, axis: int, threads: int) -> Array:
@@ -107,7 +107,7 @@ def _as_array(A: Any) -> Array:
                     "or drop it with A.select_dtypes('number')."
                 )
         single = all(str(dtype).lower() == "float32" for dtype in A.dtypes)
-        return A.to_numpy(np.float32 if single else np.float64)
+        A = A.to_numpy(np.float32 if single else np.float64)
     array = _checks.real_array("A", A)
     return np.where(A.mask, np.nan, array) if np.ma.is_masked(A) else array
 

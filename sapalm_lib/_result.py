@@ -37,21 +37,35 @@ class Iterate:
 
     Attributes
     ----------
-    X : array, rank x rows
-    Y : array, rank x columns
     epoch : float
         Passes over the variables so far, summed over the workers.
     seconds : float
         How long the workers had run, without compilation, the start or any evaluation.
     """
 
-    X: Array
-    Y: Array
-
     def __init__(self, judge: Judge, record: Record) -> None:
         self._judge, self._record = judge, record
         self.epoch, self.seconds = record.epoch, record.seconds
-        vars(self).update(judge.problem._variables(record.x.copy()))
+
+    @functools.cached_property
+    def _variables(self) -> dict[str, Array]:
+        """Copies, so that nothing the user does to them can change a score."""
+        return self._judge.problem._variables(self._record.x.copy())
+
+    def _variable(self, name: str) -> Array:
+        if name not in self._variables:
+            raise AttributeError(f"This result has {' and '.join(self._variables)}, not {name}.")
+        return self._variables[name]
+
+    @property
+    def X(self) -> Array:
+        """The first factor, rank x rows."""
+        return self._variable("X")
+
+    @property
+    def Y(self) -> Array:
+        """The second factor, rank x columns."""
+        return self._variable("Y")
 
     @functools.cached_property
     def objective(self) -> float:
@@ -146,7 +160,7 @@ class Result(Iterate):
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the scores, and neither the data nor the earlier iterates."""
-        scores = {"history": self.history, "delays": self.delays}
+        scores = {"history": self.history, "delays": self.delays, "_variables": self._variables}
         return {k: v for k, v in vars(self).items() if not k.startswith("_")} | scores
 
     def __repr__(self) -> str:

@@ -19,8 +19,10 @@ def random(
     factors = []
     for size, reg in zip(matrix.A.shape, regs, strict=True):
         draw = deviation * rng.standard_normal((rank, size))
-        plus, minus = reg._project(draw), reg._project(-draw)
-        factors.append(np.where(abs(plus) >= abs(minus), plus, minus))
+        if reg.value(draw) == math.inf:
+            plus, minus = reg._project(draw), reg._project(-draw)
+            draw = np.where(abs(plus) >= abs(minus), plus, minus)
+        factors.append(draw)
     return factors
 
 

@@ -43,7 +43,7 @@ class Separable:
 
     def value(self, x: ArrayLike) -> float:
         """The sum of the penalty over the entries of x; ``inf`` if x breaks a constraint."""
-        flat = np.array(_checks.finite_array("x", x), np.float64).ravel()
+        flat = np.require(_checks.finite_array("x", x), np.float64, ["C", "A", "W"]).ravel()
         return self._loops.value(flat, self._parameters)
 
     def prox(self, x: ArrayLike, step: float) -> Array:

@@ -50,6 +50,14 @@ def test_each_step_rule_matches_numpy(options, reference, dtype, error):
     np.testing.assert_allclose(result.Y, Y, atol=error)
 
 
+@pytest.mark.parametrize("order", "CF")
+def test_a_factor_too_large_for_one_snapshot_is_read_in_pieces(order, monkeypatch):
+    monkeypatch.setattr("sapalm_lib._factorization._SNAPSHOT_BYTES", 8 * 8 * 20)
+    start = factors(A, 8)
+    result = run(with_l1(np.asarray(A, order=order), 8, 0.5), 3, init=start)
+    np.testing.assert_allclose(result.Y, entry_by_entry(A, *start, 0.5, 3)[1], atol=1e-10)
+
+
 def test_the_papers_step_estimates_l_from_the_spectrum():
     problem = sp.Factorization(A, 3)
     estimated = run(problem, 3, step=sp.PaperStep(tau=10))

@@ -14,9 +14,9 @@ from .._jit import kernel, reduction, subroutine
 from .._separable import PROX_SIGNATURE
 from .._steps import Rule, step_size
 from ..losses import _squared
-from .machine import caller
-from .products import add_product, add_product_transposed, clear, copy, gram, scratch
-from .schedule import EXHAUSTED, PAUSED, Board, Seat, commit, select, written
+from .machine import caller, load
+from .products import add_gram, add_product, add_product_transposed, clear, copy, scratch
+from .schedule import ABORT, EXHAUSTED, PAUSED, Board, Seat, commit, select, written
 from .simd import HEIGHT
 
 _call_prox = caller(PROX_SIGNATURE)
@@ -75,15 +75,10 @@ def work(
         stop = min(start + side.tile, side.factor.shape[1])
         rank, width = len(other), stop - start
 
-        # Read. G and P must come from one snapshot, which is good until someone writes.
+        # Read.
         before = written(board)
-        snapshot = side.snapshot[:, : other.shape[1]]
-        if side.version[0] != before[1 - s]:
-            side.version[0] = before[1 - s]
-            for k in range(rank):
-                copy(side.snapshot[k], other[k])
-            gram(side.G, snapshot)
-        multiply(desk.P, snapshot, A, start, stop, side.by_rows)
+        if not _read(A, side, other, before[1 - s], desk.P, start, stop, board):
+            return EXHAUSTED
         for k in range(rank):
             copy(desk.x[k], side.factor[k, start:stop])
 
@@ -102,6 +97,37 @@ def work(
         if epoch != PAUSED:
             return epoch
     return PAUSED
+
+
+@subroutine
+def _read(
+    A: Array, side: Side, other: Array, version: int, P: Array, start: int, stop: int, board: Board
+) -> bool:
+    """Form G and P from one snapshot of the other factor. False if the run was aborted.
+
+    A snapshot is good until someone writes. A huge factor passes through it piece by piece.
+    """
+    rank, depth = other.shape
+    window = side.snapshot.shape[1]
+    renew = depth > window or side.version[0] != version
+    side.version[0] = version
+    clear(P, stop - start)
+    if renew:
+        clear(side.G, rank)
+    for low in range(0, depth, window):
+        if load(board.counters, ABORT):
+            return False
+        high = min(low + window, depth)
+        snapshot = side.snapshot[:, : high - low]
+        if renew:
+            for k in range(rank):
+                copy(side.snapshot[k], other[k, low:high])
+            add_gram(side.G, snapshot)
+        if side.by_rows:
+            add_product_transposed(P[:, : stop - start], snapshot, A[start:stop, low:high])
+        else:
+            add_product(P[:, : stop - start], snapshot, A[low:high, start:stop])
+    return True
 
 
 @subroutine

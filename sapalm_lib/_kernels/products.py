@@ -79,9 +79,8 @@ def add_product_transposed(out: Array, F: Array, B: Array) -> None:
 
 
 @subroutine
-def gram(out: Array, F: Array) -> None:
-    """out = F @ F.T, computing one triangle."""
-    clear(out, len(F))
+def add_gram(out: Array, F: Array) -> None:
+    """out += F @ F.T, for a symmetric out, computing one triangle."""
     for k in range(0, len(F), HEIGHT):
         stop = min(k + HEIGHT, len(F))
         add_product_transposed(out[k:stop, :stop], F[k:stop, :], F[:stop, :])
