@@ -1,0 +1,19 @@
+"""What the repository's notebooks share: parameters, result files and the look of figures."""
+
+from .drawing import COLOURS, plot_runs, save_figure, save_table, thread_style
+from .parameters import check_parameters
+from .records import cores, data_file, load_runs, machine, save_runs
+
+__all__ = [
+    "COLOURS",
+    "check_parameters",
+    "cores",
+    "data_file",
+    "load_runs",
+    "machine",
+    "plot_runs",
+    "save_figure",
+    "save_runs",
+    "save_table",
+    "thread_style",
+]

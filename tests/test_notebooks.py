@@ -1,0 +1,151 @@
+"""run_all.py and the notebooks, in a copy of the repository."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import nbformat
+import pandas as pd
+import pytest
+from reference import ROOT
+
+from sapalm_lib import _lab as lab
+
+
+@pytest.fixture(scope="module")
+def clone(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("a clone")
+    for name in "notebooks", "data", "figures":
+        shutil.copytree(ROOT / name, folder / name)
+    shutil.copy(ROOT / "run_all.py", folder)
+    (folder / "sapalm_lib").symlink_to(ROOT / "sapalm_lib")
+    return folder
+
+
+def python(folder, *arguments):
+    return subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, text=True)
+
+
+def committed(folder):
+    files = [f for name in ("notebooks", "data", "figures") for f in (folder / name).rglob("*")]
+    return {file: file.read_bytes() for file in files if file.is_file()}
+
+
+def test_quick_makes_everything_touches_nothing_committed_and_resumes(clone):
+    before, many = committed(clone), lab.cores() + 1
+    command = ["run_all.py", "--quick", "--threads", "1", str(many)]
+    done = python(clone, *command)
+    assert done.returncode == 0, done.stderr
+    assert committed(clone) == before
+    made = clone / "runs" / "quick" / "figures"
+    assert {f.name for f in made.iterdir()} == {f.name for f in (ROOT / "figures").iterdir()}
+
+    for table in "table1", "table2":
+        cells = pd.read_csv(made / f"{table}.csv").set_index(["d", "threads"])
+        assert cells.loc[(10, 1), "median"] > 0
+        assert cells.xs(many, level="threads")["median"].isna().all()
+        assert "too few cores" in (made / f"{table}.tex").read_text()
+    results = sorted((made.parent / "data" / "results").glob("sparse_pca*"))
+    assert {"machine", "cores", "numba", "seed", "repeat"} <= set(pd.read_csv(results[0]))
+
+    def rerun():
+        lines = python(clone, *command, "--resume").stdout.splitlines()[:-1]
+        return [
+            a.split()[1] for a, b in zip(lines[::2], lines[1::2], strict=True) if "skip" not in b
+        ]
+
+    assert rerun() == []
+    results[-1].unlink()
+    assert rerun()[0].startswith("sparse_pca_d20")
+
+
+def add_cell(path, source):
+    notebook = nbformat.read(path, 4)
+    notebook.cells.insert(3, nbformat.v4.new_code_cell(source))
+    nbformat.write(notebook, path)
+
+
+@pytest.mark.parametrize(
+    ("source", "cause"), [("1 / 0", "ZeroDivisionError"), ("__import__('os')._exit(1)", "died")]
+)
+def test_a_failure_names_the_notebook_and_the_cell(clone, source, cause):
+    path = clone / "notebooks" / "01_quickstart.ipynb"
+    add_cell(path, source)
+    done = python(clone, "run_all.py", "--quick", "--resume", "--only", "quickstart")
+    shutil.copy(ROOT / "notebooks" / path.name, path)
+    assert done.returncode == 1
+    assert f"notebooks/01_quickstart.ipynb, cell [4] `{source}`" in done.stderr
+    assert cause in done.stderr
+
+
+def test_a_default_run_redraws_the_committed_tables_and_shows_its_outputs(clone):
+    path = clone / "notebooks" / "04_tables.ipynb"
+    notebook = nbformat.read(path, 4)
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            cell.outputs = []
+    nbformat.write(notebook, path)
+    (clone / "figures" / "table1.md").unlink()
+    assert python(clone, "run_all.py", "--only", "04_tables.ipynb").returncode == 0
+    assert (clone / "figures/table1.md").read_text() == (ROOT / "figures/table1.md").read_text()
+    assert "wrote figures/table1.md" in path.read_text()
+    assert "injected-parameters" not in path.read_text()
+
+
+def test_the_command_line_explains_itself(clone):
+    listed = python(clone, "run_all.py", "--list", "--full", "--only", "sparse_pca").stdout
+    assert len(listed.splitlines()) == listed.count("'n': 2000") == 15
+    unknown = python(clone, "run_all.py", "--only", "figure9")
+    assert unknown.returncode == 2
+    assert "choose from quickstart" in unknown.stderr
+    bare = python(clone, "-S", "run_all.py")
+    assert bare.returncode == 1
+    assert len(bare.stderr.splitlines()) == 1
+    assert "make figures" in bare.stderr
+
+
+def test_papermill_parses_lists_and_refuses_a_misspelled_name(clone, tmp_path):
+    command = ["-m", "papermill", "notebooks/02_sparse_pca.ipynb", tmp_path / "out.ipynb"]
+    command += ["-p", "n", "80", "-p", "output", tmp_path]
+    done = python(clone, *command, "-p", "threads", "1, 3")
+    assert done.returncode == 0, done.stderr
+    runs = pd.concat(map(pd.read_csv, tmp_path.glob("data/results/*.csv")))
+    assert set(runs["threads"]) == {1, 3}
+    done = python(clone, *command, "-p", "thraeds", "2")
+    assert done.returncode != 0
+    assert "Did you mean 'threads'?" in done.stderr
+
+
+def inject(default, value):
+    cells = ["", f"# Defaults\nx = {default!r}", f"# Parameters\nx = {value!r}\n", "check"]
+    namespace = {"In": cells, "x": value}
+    lab.check_parameters(namespace)
+    return namespace["x"]
+
+
+@pytest.mark.parametrize("text", ["1 2", "[1,2]", "(1, 2,)", "'1', '2'", [1, "2"]])
+def test_a_list_is_read_however_it_is_typed(text):
+    assert json.dumps(inject([4], text)) == "[1, 2]"
+
+
+def test_values_take_the_type_of_their_default():
+    given = [([4], 2), (1.0, 2), (1, 2e3), (True, "false"), ("a", 7), (None, 2)]
+    assert json.dumps([inject(*pair) for pair in given]) == '[[2], 2.0, 2000, false, "7", 2]'
+
+
+@pytest.mark.parametrize("pair", [([1], "1,x"), ([1], ""), (1, 2.5), (1, None), (True, "yes")])
+def test_a_value_of_the_wrong_kind_is_refused(pair):
+    with pytest.raises(ValueError, match="Parameter 'x'"):
+        inject(*pair)
+
+
+def test_times_from_another_machine_are_not_compared(tmp_path):
+    for threads, machine, date in (1, "old", "2020"), (2, "new", "2021"), (4, "new", "2021"):
+        runs = lab.save_runs(pd.DataFrame({"seconds": [1]}), tmp_path, "a", threads=threads)
+        file = next(tmp_path.rglob(f"*={threads}.csv"))
+        runs.assign(machine=machine, date=date, cores=2).to_csv(file, index=False)
+    runs = lab.load_runs(tmp_path, "a", [{"threads": p} for p in (1, 2, 4)])
+    assert runs["untimed"].tolist() == ["other machine", "", "too few cores"]
+    with pytest.raises(FileNotFoundError, match="Run the a notebook"):
+        lab.load_runs(tmp_path, "a", [{"threads": 8}])

@@ -1,0 +1,49 @@
+"""The files around the code agree with it."""
+
+import re
+import tomllib
+
+import nbformat
+import pytest
+import yaml
+from packaging.requirements import Requirement
+from reference import ROOT
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+EXTRAS = PROJECT["optional-dependencies"]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_the_conda_environment_is_in_step_with_pyproject():
+    *listed, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    wanted = ["python" + PROJECT["requires-python"], *PROJECT["dependencies"], *EXTRAS["notebooks"]]
+    assert sorted(listed) == sorted([*wanted, "pip"])
+    assert pip == {"pip": ["--editable ."]}
+
+
+def test_every_dependency_is_pinned_to_a_version_that_it_allows():
+    pins = re.findall(r"^([\w-]+)==(\S+)", (ROOT / "requirements.txt").read_text(), re.M)
+    for needed in map(Requirement, PROJECT["dependencies"] + EXTRAS["notebooks"] + EXTRAS["test"]):
+        versions = [version for name, version in pins if name == needed.name]
+        assert versions and all(version in needed.specifier for version in versions), needed
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+def test_a_notebook_is_committed_with_clean_outputs_and_strict_parameters(path):
+    cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    assert cells[0].metadata["tags"] == ["parameters"]
+    assert "lab.check_parameters(globals())" in cells[1].source
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    outputs = [output for cell in cells for output in cell.outputs]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not [o for o in outputs if o.output_type == "error" or o.get("name") == "stderr"]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_a_pages_samples_run_and_its_links_lead_somewhere(page, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    text, namespace = page.read_text(), {}
+    for sample in re.findall(r"```python\n(.*?)```", text, re.S):
+        exec(sample, namespace)
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
