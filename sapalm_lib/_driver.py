@@ -19,14 +19,24 @@ from . import _threads
 from ._checks import Array
 from ._history import History, Record
 from ._kernels import schedule
-from ._kernels.schedule import ABORT, DONE, EXHAUSTED, FINISH, RECORDED, TICKET
+from ._kernels.schedule import ABORT, CULPRIT, DONE, FAULTS, FINISH, PAUSED, RECORDED, TICKET
 from ._problem import Kernel
 from ._progress import Progress
 from ._result import ConvergenceWarning, Iterate, Judge, Result
 
 _SLICE = 0.02  # seconds that a kernel may run before Python looks for Ctrl-C
-_BLOW_UP = 1e6  # growth in stationarity that counts as divergence
+_SUSPECT = 1e6  # growth of the violation at which the workers stop for a look at the objective
 _BACKLOG = 16  # epochs that a callback may fall behind before it skips some
+
+
+def next_quota(quota: int, seconds: float) -> int:
+    """How many updates to ask a kernel for, given how long the last quota took."""
+    return int(min(max(quota * min(_SLICE / (seconds + 1e-9), 8), 1), 2**40))
+
+
+def blew_up(usual: float, violation: float, start: Callable[[], float], objective: float) -> bool:
+    """Whether steps have grown tenfold while the objective rose far above that at the start."""
+    return violation > 10 * usual and objective - (first := start()) > 10 * abs(first)
 
 
 @dataclass(frozen=True)
@@ -53,7 +63,10 @@ class _Worker:
     quota: int = 1
 
     def collect_delays(self) -> None:
-        self.delays.update(self.seat.delays[: self.seat.state[RECORDED]].tolist())
+        values, counts = np.unique(
+            self.seat.delays[: self.seat.state[RECORDED]], return_counts=True
+        )
+        self.delays.update(dict(zip(values.tolist(), counts.tolist(), strict=True)))
         self.seat.state[RECORDED] = 0
 
 
@@ -65,19 +78,15 @@ class Run:
     ) -> None:
         self.judge, self.settings = judge, settings
         problem, threads = judge.problem, settings.threads
-        blocks = problem._blocks(threads)
-        self.board = schedule.new_board(
-            x, blocks.total, blocks.split, settings.schedule, settings.max_epochs
-        )
+        groups = problem._blocks(threads, settings.schedule == "synchronous").groups
+        self.board = schedule.new_board(x, groups, settings.schedule, settings.max_epochs)
         self.history = History(x, settings.max_epochs + threads)
+        # A second sweep over one noisy gradient would only fit the noise.
+        sweeps = 2 if settings.accelerate and not (judge.rule.sigma or judge.rule.batch) else 1
+        kernels = problem._kernels(x, threads, threads, sweeps)
         self.workers = [
-            _Worker(
-                problem._kernel(x, threads, settings.accelerate, True),
-                schedule.new_seat(index, self.history.spare()),
-                stream,
-                Counter(),
-            )
-            for index, stream in enumerate(rng.spawn(threads))
+            _Worker(kernel, schedule.new_seat(index, self.history.spare()), stream, Counter())
+            for index, (kernel, stream) in enumerate(zip(kernels, rng.spawn(threads), strict=True))
         ]
         first = self.workers[0]
         first.kernel(self.board, first.seat, first.rng, judge.rule, 0)  # compile, off the clock
@@ -85,7 +94,7 @@ class Run:
         self.progress = Progress(settings.progress, settings.max_epochs)
         self.status: str | None = None
         self.seconds = self.origin = self.reported = 0.0
-        self.estimate = self.first_estimate = math.nan
+        self.estimate, self.violation, self.usual, self.cause = math.nan, 0.0, 0.0, ""
         self.threshold, self.not_before = settings.tol, 0.0
 
     def finish(self) -> Result:
@@ -94,6 +103,9 @@ class Run:
             while True:
                 self._work()
                 result = self._result()
+                if self._diverged(result):
+                    self.status = "diverged"
+                    return self._result()
                 if self._confirm(result):
                     return result
         except KeyboardInterrupt:
@@ -127,11 +139,14 @@ class Run:
         if seat.state[RECORDED] + worker.quota > len(seat.delays):
             worker.collect_delays()
         outcome = worker.kernel(self.board, seat, worker.rng, self.judge.rule, worker.quota)
-        if outcome == EXHAUSTED:
+        if outcome in FAULTS:
+            self.cause = self.cause or FAULTS[outcome].format(seat.state[CULPRIT])
+            self._stop("diverged")
+            self.board.counters[ABORT] = 1  # its block will never be done
+        if outcome < PAUSED:
             return False
         now = time.perf_counter()
-        wanted = worker.quota * min(_SLICE / (now - called + 1e-9), 8)
-        worker.quota = int(min(max(wanted, 1), len(seat.delays) // 2))
+        worker.quota = min(next_quota(worker.quota, now - called), len(seat.delays) // 2)
         if outcome > 0:
             self._watch(outcome)
             self._keep(worker, Record(float(outcome), now - self.origin, seat.keepsake))
@@ -146,14 +161,13 @@ class Run:
 
     def _watch(self, epoch: int) -> None:
         """Judge the run by what its updates measured in passing."""
-        violation = self.board.violation
-        total = float(np.maximum(violation, 0).sum())  # -1 marks a block not yet updated
-        self.estimate = math.sqrt(total) / self.judge.problem._scale
-        if math.isnan(self.first_estimate):
-            self.first_estimate = max(self.estimate, 1)
-        if not self.estimate < _BLOW_UP * self.first_estimate:
+        self.violation, self.estimate = self.judge.problem._relative(self.board)
+        self.usual = self.usual or max(self.violation, self.judge.problem._scale)
+        if not math.isfinite(self.violation):
             self._stop("diverged")
-        elif self.estimate < self.threshold and epoch >= self.not_before:
+        elif self.violation > _SUSPECT * self.usual or (
+            self.estimate < self.threshold and epoch >= self.not_before
+        ):
             self._stop(None)
 
     def _keep(self, worker: _Worker, record: Record) -> None:
@@ -190,6 +204,8 @@ class Run:
         if self.status == "diverged" or not np.isfinite(self.board.violation).all():
             self.status = "diverged"
             records = [record for record in records if np.isfinite(record.x).all()]
+            while len(records) > 1 and not math.isfinite(self.judge.objective(records[-1].x)):
+                records.pop()
         delays: Counter[int] = Counter()
         for worker in self.workers:
             worker.collect_delays()
@@ -197,22 +213,23 @@ class Run:
         settings, status = self.settings, self.status or "max_epochs"
         return Result(self.judge, records, status, settings.threads, settings.seed, delays)
 
+    def _diverged(self, result: Result) -> bool:
+        start = functools.partial(self.judge.objective, self.history.start.x)
+        objective = result.objective
+        return not math.isfinite(objective) or blew_up(self.usual, self.violation, start, objective)
+
     def _confirm(self, result: Result) -> bool:
         """Settle the status on the final iterate itself. False means: run on."""
         tol = self.settings.tol
-        # Slow growth can use up the budget before it trips the watch.
-        growing = self.estimate > 1 and result.objective > 10 * self.judge.objective(
-            self.history.start.x
-        )
-        if growing or not math.isfinite(result.objective):
-            result.status = "diverged"
         if result.status in ("diverged", "interrupted"):
             return True
         if tol > 0 and result.stationarity <= tol:
             result.status = "converged"
         elif self.status is None and result.epoch < self.settings.max_epochs:
-            # The estimate was too hopeful. A check costs an epoch, so ask for more next time.
-            self.threshold *= max(0.9 * tol / result.stationarity, 0.5)
-            self.not_before = 1.1 * result.epoch
+            if self.violation > _SUSPECT * self.usual:  # it was leaving a saddle, downhill
+                self.usual = self.violation
+            else:  # the estimate was too hopeful; a check costs an epoch, so ask for more
+                self.threshold *= max(0.9 * tol / result.stationarity, 0.5)
+                self.not_before = 1.1 * result.epoch
             return False
         return True

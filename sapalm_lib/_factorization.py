@@ -1,5 +1,6 @@
 """Regularized low-rank factorization."""
 
+import copy
 import functools
 import math
 import warnings
@@ -10,15 +11,14 @@ from numpy.typing import ArrayLike
 
 from . import _checks, _starts, _threads, losses, prox
 from ._checks import Array
-from ._kernels import dense
-from ._kernels.products import scratch
+from ._kernels import dense, reading
+from ._kernels.schedule import Board
 from ._matrix import DenseMatrix
 from ._problem import Blocks, Kernel, Problem
 from ._steps import LONGEST_STEP, Rule
 
 _SQUARED = losses.Squared()
 _SNAPSHOT_BYTES = 2**25  # the most that a worker keeps of a factor
-_PROBES = np.outer([-1, 1], 10.0 ** np.arange(-12, 13, 3)).ravel()
 
 
 class Factorization(Problem):
@@ -54,7 +54,8 @@ class Factorization(Problem):
         for name, value in ("offsets", offsets), ("zeros_missing", zeros_missing):
             if _checks.flag(name, value):
                 raise NotImplementedError(f"{name}=True is not supported. Leave it False.")
-        self._regs = _regularizer("reg_x", reg_x), _regularizer("reg_y", reg_y)
+        self._regs = prox._checked("reg_x", reg_x), prox._checked("reg_y", reg_y)
+        self._regularized = not all(reg._is_zero() for reg in self._regs)
         self._matrix = DenseMatrix(A)
         self._m = self._rank * sum(self.A.shape)
         self._work = 2.0 * self._rank * self.A.size
@@ -89,7 +90,7 @@ class Factorization(Problem):
     def __repr__(self) -> str:
         rows, columns = self.A.shape
         regs = zip(("reg_x", "reg_y"), self._regs, strict=True)
-        shown = "".join(f", {name}={reg}" for name, reg in regs if reg._label != _NONE._label)
+        shown = "".join(f", {name}={reg}" for name, reg in regs if not reg._is_zero())
         return f"Factorization({rows} x {columns} {self.A.dtype}, rank={self.rank}{shown})"
 
     def _checked(self, X: ArrayLike, Y: ArrayLike, prefix: str = "") -> tuple[Array, Array]:
@@ -98,6 +99,11 @@ class Factorization(Problem):
             _checks.finite_array(f"{prefix}X (rank x rows)", X, (self.rank, rows)),
             _checks.finite_array(f"{prefix}Y (rank x columns)", Y, (self.rank, columns)),
         )
+
+    def _in_float64(self) -> "Factorization":
+        problem = copy.copy(self)
+        problem._matrix = DenseMatrix(self.A.astype(np.float64, copy=False))
+        return problem
 
     def _pack(self, X: Array, Y: Array) -> Array:
         return np.concatenate([X.ravel(), Y.ravel()], dtype=self.A.dtype)
@@ -138,29 +144,30 @@ class Factorization(Problem):
     def _tiles(self, threads: int) -> list[int]:
         return [self._matrix.tile(axis, self.rank, threads) for axis in (0, 1)]
 
-    def _blocks(self, threads: int) -> Blocks:
+    def _blocks(self, threads: int, barrier: bool) -> Blocks:
         cuts = list(zip(self.A.shape, self._tiles(threads), strict=True))
         counts = [math.ceil(size / tile) for size, tile in cuts]
-        return Blocks(sum(counts), counts[0], self.rank * max(map(min, cuts)))
+        return Blocks(np.cumsum([0, *counts]), 0 if barrier else self.rank * max(map(min, cuts)))
 
-    def _kernel(self, x: Array, threads: int, accelerate: bool, move: bool) -> Kernel:
-        rank, tiles = self.rank, self._tiles(threads)
-        window = max(_SNAPSHOT_BYTES // (rank * x.itemsize), 1)
-        sides = tuple(
-            dense.Side(
-                factor,
-                tiles[axis],
-                self._matrix.by_rows(axis),
-                *self._regs[axis]._for_kernel(),
-                snapshot=scratch(rank, min(self.A.shape[1 - axis], window), x.dtype),
-                G=scratch(rank, rank, x.dtype),
-                version=np.array([-1], np.int64),
+    def _kernels(self, x: Array, count: int, threads: int, sweeps: int) -> list[Kernel]:
+        tiles, window = self._tiles(threads), max(_SNAPSHOT_BYTES // (self.rank * x.itemsize), 1)
+
+        def kernel() -> Kernel:
+            sides = tuple(
+                dense.Side(
+                    factor,
+                    tiles[axis],
+                    self._matrix.by_rows(axis),
+                    reg._addresses()[1],
+                    reg._parameters,
+                    reading.new_reader(self.rank, self.A.shape[1 - axis], window, x.dtype),
+                )
+                for axis, (factor, reg) in enumerate(zip(self._unpack(x), self._regs, strict=True))
             )
-            for axis, factor in enumerate(self._unpack(x))
-        )
-        sweeps = (2 if accelerate else 1) if move else 0
-        desk = dense.new_desk(rank, max(tiles), x.dtype)
-        return functools.partial(dense.work, self._matrix.stored, sides, desk, sweeps)
+            desk = dense.new_desk(self.rank, max(tiles), x.dtype)
+            return functools.partial(dense.work, self._matrix.stored, sides, desk, sweeps)
+
+        return [kernel() for _ in range(count)]
 
     def _value(self, X: Array, Y: Array, threads: int) -> float:
         return self._matrix.loss(X, Y, threads) + self._regs[0].value(X) + self._regs[1].value(Y)
@@ -168,15 +175,16 @@ class Factorization(Problem):
     def _objective(self, x: Array, threads: int) -> float:
         return self._value(*self._unpack(x), threads)
 
-    def _violation(self, x: Array, rule: Rule, threads: int) -> float:
-        violation = super()._violation(x, rule, threads)
+    def _survey(self, x: Array, rule: Rule, threads: int) -> Board:
+        board = super()._survey(x, rule, threads)
         # Where L_j = 0, a step's length weighs nothing. What the penalty could shed stands in.
         X, Y = self._unpack(x)
         for factor, other, reg in (X, Y, self._regs[0]), (Y, X, self._regs[1]):
             idle = factor[~other.any(axis=1)]
-            if idle.size and math.isfinite(violation):
-                violation += 2 * max(reg.value(idle) - reg.value(reg.prox(idle, LONGEST_STEP)), 0)
-        return violation
+            if idle.size:
+                shed = reg.value(idle) - reg.value(reg.prox(idle, LONGEST_STEP))
+                board.violation[0] += 2 * max(shed, 0)
+        return board
 
     def _lipschitz(self, x: Array, rng: np.random.Generator, threads: int) -> float:
         # The Hessian's norm is at most |X|^2 + |Y|^2 + |residual|, in spectral norms, and
@@ -197,9 +205,9 @@ class Factorization(Problem):
         ]
 
     def _warn_of_free_scale(self) -> None:
-        values = [np.array([reg.value(w) for w in _PROBES]) for reg in self._regs]
+        values = [reg._probe() for reg in self._regs]
         shrinks = [len(set(v[np.isfinite(v)])) > 1 for v in values]
-        unbounded = [np.isfinite(v[abs(_PROBES) == _PROBES.max()]).any() for v in values]
+        unbounded = [np.isfinite(v[-1]).any() for v in values]
         for this, (mine, theirs) in enumerate([("x", "y"), ("y", "x")]):
             if shrinks[this] and not shrinks[1 - this] and unbounded[1 - this]:
                 warnings.warn(
@@ -208,12 +216,3 @@ class Factorization(Problem):
                     f"nothing. Penalize or bound both, as with reg_{theirs}=prox.Ridge(1.0).",
                     stacklevel=3,
                 )
-
-
-_NONE = prox.Box(-math.inf, math.inf)
-
-
-def _regularizer(name: str, reg: Any) -> prox.Separable:
-    if reg is not None and not isinstance(reg, prox.Separable):
-        raise TypeError(f"{name} must be None or a regularizer such as prox.L1(1.0), not {reg!r}.")
-    return _NONE if reg is None else reg

@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import re
+import weakref
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -18,8 +19,11 @@ _SOURCES = {path: path.read_bytes() for path in sorted(Path(__file__).parent.rgl
 # Division by zero gives inf or NaN, which the driver reports, and lets loops vectorize.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True}
 # Kernels allocate nothing. Without reference counts, slicing a shared array is not an
-# atomic write to a cache line that every worker wants.
+# atomic write to a cache line that every worker wants. So none may return an array.
 _KERNEL = {**_OPTIONS, "_nrt": False, "no_cfunc_wrapper": True}
+
+_TRUSTED: set[Any] = set()
+_BUILDS: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
 def cached(function: F, **options: Any) -> F:
@@ -64,27 +68,54 @@ def formula(function: F) -> F:
     return cast(F, register_jitable(error_model="numpy")(function))
 
 
-def compile_user(function: Any, role: str, signature: Any, **options: Any) -> Any:
-    """Compile a user's function now, with the globals it sees now, or say briefly why not."""
-    plain = function.py_func if is_jitted(function) else function
+def library_function(function: F) -> F:
+    """A loss or gradient that ships with the library, for a ``Composite``. It is cached."""
+    compiled = cached(function, fastmath={"reassoc", "contract"})
+    _TRUSTED.add(compiled)
+    return compiled
+
+
+def compile_user(function: Any, role: str, signature: Any, checked: bool = False) -> Any:
+    """Compile a user's function, with bounds checks or without, or say briefly why not.
+
+    A plain function is compiled afresh, with the globals it sees now. One that the user has
+    given to numba is compiled once, as they would expect.
+    """
+    if not is_jitted(function):
+        return _compile(function, role, signature, boundscheck=checked)
+    if function in _TRUSTED:
+        return function
+    builds = _BUILDS.setdefault(function, {})
+    if (signature, checked) not in builds:
+        options = {
+            "fastmath": function.targetoptions.get("fastmath", False),
+            "boundscheck": checked,
+        }
+        builds[signature, checked] = _compile(function.py_func, role, signature, **options)
+    return builds[signature, checked]
+
+
+def _compile(plain: Any, role: str, signature: Any, **options: Any) -> Any:
     if not inspect.isfunction(plain):
-        raise TypeError(f"{role} must be a Python function, not {type(function).__name__}.")
+        raise TypeError(f"{role} must be a Python function, not {type(plain).__name__}.")
     try:
         return numba.njit(signature, **_OPTIONS | options)(plain)
     except Exception as error:  # numba raises many unrelated types
         lines = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()
         causes = [line.strip() for line in lines if line.strip() and "Failed in " not in line]
         where = re.search(r'File "[^"]*", line (\d+)', str(error))
+        returns = "nothing" if signature.return_type == numba.void else "a number"
         raise TypeError(
             f"numba cannot compile {role} `{plain.__name__}`"
             f"{f' (line {where[1]})' if where else ''}: {' '.join(causes[:2])[:300]}\n"
-            f"It must take {len(signature.args)} arguments and use only numbers, math, NumPy "
-            "and functions decorated with @numba.njit."
+            f"It must take {len(signature.args)} arguments, return {returns}, and use only "
+            "numbers, math, NumPy and functions decorated with @numba.njit."
         ) from None
 
 
 def address(function: Any, signature: Any) -> int:
     """Where a compiled function's code starts, for kernels to call without recompiling."""
-    function.compile(signature)
+    if signature.args not in function.overloads:
+        function.compile(signature)
     compiled = function.overloads[signature.args]
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))

@@ -20,11 +20,14 @@ Kernel = Callable[[Board, Seat, np.random.Generator, Rule, int], int]
 _UNUSED = np.random.default_rng(0)
 
 
+class Fault(ValueError):
+    """A user's function gave a value that no update can use."""
+
+
 class Blocks(NamedTuple):
     """How a problem is cut up for some number of threads."""
 
-    total: int
-    split: int  # blocks in the first of the two groups
+    groups: Array  # as on the board
     largest: int  # the delay that one block's update adds to the others
 
 
@@ -33,18 +36,20 @@ class Problem(ABC):
 
     _m: int  # the number of blocks in the paper's sense
     _work: float  # about how many multiply-adds an epoch takes
-    _scale: float  # what the root of the violation is divided by, to make it scale-free
+    _scale: float  # the least that the root of the violation is divided by
+    _regularized: bool
+    _can_sample = True
 
     @abstractmethod
     def _start(self, init: Any, rng: np.random.Generator, accelerate: bool, threads: int) -> Array:
         """A new, feasible vector from the ``init`` argument."""
 
     @abstractmethod
-    def _blocks(self, threads: int) -> Blocks: ...
+    def _blocks(self, threads: int, barrier: bool) -> Blocks: ...
 
     @abstractmethod
-    def _kernel(self, x: Array, threads: int, accelerate: bool, move: bool) -> Kernel:
-        """One worker's kernel on x, with its own scratch. Unless move, it only measures."""
+    def _kernels(self, x: Array, count: int, threads: int, sweeps: int) -> list[Kernel]:
+        """Kernels on x for the blocks of this many threads. With no sweeps, they only measure."""
 
     @abstractmethod
     def _objective(self, x: Array, threads: int) -> float: ...
@@ -57,24 +62,34 @@ class Problem(ABC):
     def _variables(self, x: Array) -> dict[str, Array]:
         """Views of x under the names that a result gives them."""
 
-    @abstractmethod
     def _remarks(self, x: Array) -> list[str]:
         """Warnings about a finished fit."""
+        return []
 
-    def _violation(self, x: Array, rule: Rule, threads: int) -> float:
-        """The sum over all blocks of their violation at x: an epoch in which nothing moves."""
-        blocks = self._blocks(1)
-        board = schedule.new_board(x, blocks.total, blocks.split, "sweep", 1)
+    def _survey(self, x: Array, rule: Rule, threads: int) -> Board:
+        """Measure every block at x: an epoch in which nothing moves."""
+        board = schedule.new_board(x, self._blocks(1, False).groups, "sweep", 1)
+        quota = int(min(max(1e8 * board.budget / self._work, 1), 4096))
 
         def step(kernel: Kernel, seat: Seat) -> bool:
             seat.state[schedule.RECORDED] = 0
-            return kernel(board, seat, _UNUSED, rule, quota) != schedule.EXHAUSTED
+            outcome = kernel(board, seat, _UNUSED, rule, quota)
+            if outcome in schedule.FAULTS:
+                raise Fault(schedule.FAULTS[outcome].format(seat.state[schedule.CULPRIT]))
+            return outcome != schedule.EXHAUSTED
 
-        quota = int(min(max(1e8 * blocks.total / self._work, 1), 4096))
-        workers = range(min(threads, blocks.total))
-        seats = [schedule.new_seat(worker, np.empty_like(x)) for worker in workers]
-        _threads.run([functools.partial(step, self._kernel(x, 1, False, False), s) for s in seats])
-        return float(board.violation.sum())
+        kernels = self._kernels(x, min(threads, board.budget), 1, 0)
+        seats = [schedule.new_seat(0, np.empty_like(x)) for _ in kernels]
+        _threads.run([functools.partial(step, *pair) for pair in zip(kernels, seats, strict=True)])
+        return board
+
+    def _relative(self, board: Board) -> tuple[float, float]:
+        """The root of the board's violation, as it is and free of scale."""
+        root = math.sqrt(np.maximum(board.violation, 0).sum())
+        return root, root / (max(math.sqrt(board.size.sum()), self._scale) or 1.0)
 
     def _stationarity(self, x: Array, rule: Rule, threads: int) -> float:
-        return math.sqrt(self._violation(x, rule, threads)) / self._scale
+        try:
+            return self._relative(self._survey(x, rule, threads))[1]
+        except Fault:
+            return math.inf

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ._checks import Array
 from ._history import Record
 from ._problem import Problem
-from ._steps import Rule
+from ._steps import Rule, rule_at
 
 
 class ConvergenceWarning(UserWarning):
@@ -28,8 +28,9 @@ class Judge(NamedTuple):
     def objective(self, x: Array) -> float:
         return self.problem._objective(x, self.threads)
 
-    def stationarity(self, x: Array) -> float:
-        return self.problem._stationarity(x, self.rule, self.threads)
+    def stationarity(self, record: Record) -> float:
+        exact = rule_at(self.rule, int(record.epoch))._replace(sigma=0.0, batch=0.0)
+        return self.problem._stationarity(record.x, exact, self.threads)
 
 
 class Iterate:
@@ -58,6 +59,11 @@ class Iterate:
         return self._variables[name]
 
     @property
+    def x(self) -> Array:
+        """The flat vector of a ``Composite``."""
+        return self._variable("x")
+
+    @property
     def X(self) -> Array:
         """The first factor, rank x rows."""
         return self._variable("X")
@@ -75,7 +81,7 @@ class Iterate:
     @functools.cached_property
     def stationarity(self) -> float:
         """The scale-free measure that ``tol`` bounds, taken with the run's own step."""
-        return self._judge.stationarity(self._record.x)
+        return self._judge.stationarity(self._record)
 
     def predict(self, rows: ArrayLike, cols: ArrayLike) -> Array:
         """The fitted values of the cells (rows[i], cols[i]), by position. They broadcast."""
@@ -99,7 +105,7 @@ class Result(Iterate):
 
     Attributes
     ----------
-    X, Y, epoch, seconds, objective, stationarity
+    X and Y (or x), epoch, seconds, objective, stationarity
         Those of the final iterate.
     status : str
         "converged", "max_epochs", "max_seconds", "interrupted" or "diverged".
@@ -126,7 +132,7 @@ class Result(Iterate):
     def stationarity(self) -> float:
         """The scale-free measure that ``tol`` bounds, taken with the run's own step."""
         self._check_data()
-        return self._judge.stationarity(self._record.x)
+        return self._judge.stationarity(self._record)
 
     @functools.cached_property
     def history(self) -> pd.DataFrame:
@@ -136,7 +142,7 @@ class Result(Iterate):
         """
         self._check_data()
         judge = self._judge
-        rows = [(e, s, judge.objective(x), judge.stationarity(x)) for e, s, x in self._earlier]
+        rows = [(*r[:2], judge.objective(r.x), judge.stationarity(r)) for r in self._earlier]
         rows.append((self.epoch, self.seconds, self.objective, self.stationarity))
         self._earlier = []
         return pd.DataFrame(rows, columns=["epoch", "seconds", "objective", "stationarity"])
@@ -145,8 +151,8 @@ class Result(Iterate):
     def delays(self) -> "pd.Series[int]":
         """How many block updates (the values) were written with each delay (the index).
 
-        A delay counts the entries that other workers wrote between an update's read and
-        its write. It is 0 if they left alone the factor that it read.
+        A delay counts the blocks that other workers wrote between an update's read and its
+        write. A factorization counts entries, and 0 if the factor that was read is unchanged.
         """
         counts = pd.Series(self._delays, name="updates", dtype="int64")
         return counts.sort_index().rename_axis("delay")

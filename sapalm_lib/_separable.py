@@ -12,6 +12,7 @@ from . import _jit
 from ._checks import Array
 
 _VECTOR = types.float64[::1]
+VALUE_SIGNATURE = types.float64(_VECTOR, _VECTOR)
 PROX_SIGNATURE = types.void(_VECTOR, types.float64, _VECTOR, types.boolean)
 
 

@@ -1,5 +1,6 @@
 """``solve``: its arguments and its warnings."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from ._driver import Run, Settings
 from ._kernels.schedule import SCHEDULES
 from ._problem import Problem
 from ._result import ConvergenceWarning, Iterate, Judge, Result
+from .noise import Minibatch
 
 _MOST_THREADS = 1024
 
@@ -26,8 +28,8 @@ def solve(
     seed: int | None = None,
     init: Any = None,
     schedule: str = "sweep",
-    step: float | str | _steps.PaperStep = 1.0,
-    noise: None = None,
+    step: float | str | _steps.PaperStep | None = None,
+    noise: _steps.Noise = None,
     accelerate: bool = True,
     callback: Callable[[Iterate], object] | None = None,
     progress: bool | None = None,
@@ -36,7 +38,7 @@ def solve(
 
     Parameters
     ----------
-    problem : Factorization
+    problem : Factorization or Composite
     threads : int, optional
         Workers. The default is the cores this process may use, or fewer for a small problem.
     max_epochs : int
@@ -49,17 +51,19 @@ def solve(
         With one thread, a seed repeats the fit bit for bit.
     init : (X0, Y0), Result, "svd" or "random", optional
         The default is "svd" with ``accelerate`` and "random" without. A start that breaks
-        a constraint is projected onto it. Inputs are never modified.
+        a constraint is projected onto it. A ``Composite`` takes a vector or a result, and
+        starts at its x0 by default. Inputs are never modified.
     schedule : str
         "sweep": the workers share one cyclic order. "random": independent draws, as in
         Algorithm 1. "cyclic": each worker cycles through one factor from a random start,
-        then the other. "synchronous": PALM, with a barrier after each factor.
-    step : float, "paper" or PaperStep
-        A number s gives the step s / L_j. "paper" is ``PaperStep()``.
-    noise : None
-        Gradients are exact.
+        then the other. "synchronous": PALM, with a barrier after each factor; in a
+        ``Composite``, after each round of one block for each worker.
+    step : float, "paper" or PaperStep, optional
+        A number s gives the step s / L_j. "paper" is ``PaperStep()``. The default is 1, or
+        with noise ``PaperStep(tau=0)``, whose weights c_k match the noise.
+    noise : noise.Gaussian or noise.Minibatch, optional
     accelerate : bool
-        Sweep each tile twice for one product. False is the paper's plain update.
+        In a factorization, sweep each tile twice for one product. False is the paper's update.
     callback : function (iterate), optional
         Called on this thread after each epoch. Returning True stops the fit. The other
         workers do not wait for it, so a slow one skips epochs.
@@ -70,15 +74,9 @@ def solve(
     -------
     Result
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(
-            f"solve takes a problem, not {type(problem).__name__}. "
-            "For a matrix A, pass Factorization(A, rank)."
-        )
+    problem = checked_problem(problem, noise)
     if threads is not None and _checks.integer("threads", threads, 1) > _MOST_THREADS:
         raise ValueError(f"threads must be at most {_MOST_THREADS}, not {threads}.")
-    if noise is not None:
-        raise NotImplementedError("Only exact gradients are supported. Leave noise=None.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one argument, not {callback!r}.")
     useful = _threads.default_count(problem._work)
@@ -87,38 +85,63 @@ def solve(
         max_epochs=_checks.integer("max_epochs", max_epochs, 0),
         tol=_checks.nonnegative("tol", tol),
         max_seconds=math.inf if max_seconds is None else _checks.above("max_seconds", max_seconds),
-        seed=int(np.random.default_rng().integers(2**63))
-        if seed is None
-        else _checks.integer("seed", seed, 0),
+        seed=checked_seed(seed),
         schedule=_checks.choice("schedule", schedule, SCHEDULES),
         accelerate=_checks.flag("accelerate", accelerate),
         callback=callback,
         progress=None if progress is None else _checks.flag("progress", progress),
     )
-    step = _steps.checked(step)
+    step = _steps.checked(step, noise, problem._regularized)
     helpers = min(settings.threads, useful)
     # Children of the seed, so the start is unrelated to data drawn with the same seed.
     start_rng, step_rng, run_rng = np.random.default_rng(settings.seed).spawn(3)
     with _threads.serial_blas():
         x = problem._start(init, start_rng, settings.accelerate, helpers)
-        others = 0 if schedule == "synchronous" else settings.threads - 1
-        tau = others * problem._blocks(settings.threads).largest
-        rule = _steps.make_rule(
-            step, problem._m, tau, lambda: problem._lipschitz(x, step_rng, helpers)
-        )
-        result = Run(Judge(problem, rule, helpers), x, settings, run_rng).finish()
-    _warn(problem, result, settings.tol)
+        barrier = schedule == "synchronous"
+        tau = (settings.threads - 1) * problem._blocks(settings.threads, barrier).largest
+        lipschitz = functools.partial(problem._lipschitz, x, step_rng, helpers)
+        rule = _steps.make_rule(step, noise, settings.max_epochs, problem._m, tau, lipschitz)
+        run = Run(Judge(problem, rule, helpers), x, settings, run_rng)
+        result = run.finish()
+    if result.status == "diverged":
+        warn_of_divergence(result, run.cause)
+    else:
+        _warn(problem, result, settings.tol)
     return result
 
 
-def _warn(problem: Problem, result: Result, tol: float) -> None:
-    if result.status == "diverged":
-        message = (
-            f"The fit diverged; the result is its last finite iterate, at epoch {result.epoch:g}. "
-            "Use a smaller step or fewer threads, and check any function of your own for NaN."
+def checked_problem(problem: Any, noise: Any) -> Problem:
+    """The problem argument, if it is one and can supply this noise."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a Factorization or a Composite, not {type(problem).__name__}. "
+            "For a matrix A, pass Factorization(A, rank)."
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return
+    if isinstance(noise, Minibatch) and not problem._can_sample:
+        raise ValueError("Minibatch noise needs a stochastic_gradient. Pass one to Composite.")
+    return problem
+
+
+def checked_seed(seed: Any) -> int:
+    """The seed argument, or a fresh one that the result can report."""
+    return (
+        int(np.random.default_rng().integers(2**63))
+        if seed is None
+        else _checks.integer("seed", seed, 0)
+    )
+
+
+def warn_of_divergence(result: Iterate, cause: str) -> None:
+    """Warn the caller of the calling function."""
+    message = (
+        f"The fit diverged{cause and ': ' + cause}. The result is its last finite iterate, at "
+        f"epoch {result.epoch:g}. Use a smaller step or fewer threads, and check any function "
+        "of your own for NaN."
+    )
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def _warn(problem: Problem, result: Result, tol: float) -> None:
     if result.status in ("max_epochs", "max_seconds") and tol > 0:
         message = (
             f"The fit reached {result.status} with stationarity {result.stationarity:.1e}, above "

@@ -1,12 +1,25 @@
 """Ready-made problems: the paper's experiments, and problems with known answers."""
 
+import math
+from typing import Any
+
 import numpy as np
 
-from . import _checks, prox
+from . import _checks, _literal, prox
 from ._checks import Array
+from ._composite import Composite
 from ._factorization import Factorization
+from ._regression import Regression
 
-__all__ = ["firm_pca", "sparse_pca"]
+__all__ = [
+    "firm_pca",
+    "lasso",
+    "literal",
+    "mcp_regression",
+    "planted_sparse_pca",
+    "sparse_logistic",
+    "sparse_pca",
+]
 
 
 def _gaussian(n: int, seed: int) -> Array:
@@ -32,3 +45,64 @@ def firm_pca(
     """The paper's second experiment: the same data, with the firm penalty and a ridge."""
     reg = prox.Firm(lam, knee, mu)
     return Factorization(_gaussian(n, seed), d, reg_x=reg, reg_y=reg)
+
+
+def literal(problem: Factorization, init: Any = "random", seed: int = 0) -> Composite:
+    """A factorization as section 5 updates it: entry by entry, recomputing the residual.
+
+    An epoch costs O(n^2 d^2). x is X and then Y, flattened, and starts at ``init``.
+    """
+    if not isinstance(problem, Factorization):
+        raise TypeError(f"literal takes a Factorization, not {type(problem).__name__}.")
+    rng = np.random.default_rng(_checks.integer("seed", seed, 0)).spawn(1)[0]
+    return _literal.literal(problem, problem._start(init, rng, False, 1))
+
+
+class _Planted(Factorization):
+    truth: tuple[Array, Array]
+
+
+def planted_sparse_pca(
+    n: int = 300,
+    d: int = 4,
+    seed: int = 0,
+    *,
+    density: float = 0.1,
+    noise: float = 1.0,
+    reg: prox.Separable | None = None,
+) -> Factorization:
+    """A = X.T @ Y plus normal noise of this deviation, with reg on both factors.
+
+    ``problem.truth`` is (X, Y). In each row, this share of the entries is of size 0.5 to 1.5.
+    """
+    n, d = _checks.integer("n", n, 1), _checks.integer("d", d, 1)
+    if _checks.above("density", density) > 1:
+        raise ValueError(f"density is a share and must be at most 1, not {density}.")
+    rng = np.random.default_rng(_checks.integer("seed", seed, 0))
+    support = rng.random((2, d, n)).argsort() < math.ceil(density * n)
+    X, Y = support * rng.choice([-1, 1], support.shape) * rng.uniform(0.5, 1.5, support.shape)
+    A = rng.normal(X.T @ Y, _checks.nonnegative("noise", noise))
+    problem = _Planted(A, d, reg_x=reg, reg_y=reg)
+    problem.truth = X, Y
+    return problem
+
+
+def lasso(n: int = 200, p: int = 100, lam: float = 0.1, seed: int = 0) -> Regression:
+    """|A x - b|^2 / (2 n) + lam |x|_1, as in scikit-learn, for an n x p normal A.
+
+    The problem has ``A``, ``b`` and the planted ``truth``, a twentieth of which is nonzero.
+    """
+    return Regression(n, p, prox.L1(lam), False, seed)
+
+
+def mcp_regression(
+    n: int = 200, p: int = 100, lam: float = 0.1, seed: int = 0, *, gamma: float = 3.0
+) -> Regression:
+    """The lasso's data and loss with the MCP penalty, which is ``Firm(lam, gamma * lam)``."""
+    knee = _checks.above("gamma", gamma) * _checks.above("lam", lam)
+    return Regression(n, p, prox.Firm(lam, knee), False, seed)
+
+
+def sparse_logistic(n: int = 200, p: int = 100, lam: float = 0.02, seed: int = 0) -> Regression:
+    """The mean of log(1 + exp(-b_i A_i x)) plus lam |x|_1, for labels b of -1 and 1."""
+    return Regression(n, p, prox.L1(lam), True, seed)

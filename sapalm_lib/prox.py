@@ -60,8 +60,18 @@ class Separable:
     def _loops(self) -> _separable.Loops:
         return self._user_loops
 
-    def _for_kernel(self) -> tuple[int, Array]:
-        return _jit.address(self._loops.prox, _separable.PROX_SIGNATURE), self._parameters
+    def _addresses(self) -> tuple[int, int]:
+        return (
+            _jit.address(self._loops.value, _separable.VALUE_SIGNATURE),
+            _jit.address(self._loops.prox, _separable.PROX_SIGNATURE),
+        )
+
+    def _probe(self) -> Array:
+        """The penalty on single entries of either sign, from 1e-12 up to 1e12 in the last row."""
+        return np.array([[self.value(s * 10.0**e) for s in (-1, 1)] for e in range(-12, 13, 3)])
+
+    def _is_zero(self) -> bool:
+        return not self._probe().any()
 
     def _project(self, x: Array) -> Array:
         """The nearest point that meets the constraints: the prox as its step vanishes."""
@@ -185,3 +195,12 @@ class Firm(_BuiltIn):
     def __init__(self, lam: float, knee: float, mu: float = 0.0) -> None:
         lam, mu = _checks.nonnegative("lam", lam), _checks.nonnegative("mu", mu)
         super().__init__([lam, _checks.above("knee", knee), mu], lam=lam, knee=knee, mu=mu)
+
+
+_NONE = Box(-math.inf, math.inf)
+
+
+def _checked(name: str, reg: Any) -> Separable:
+    if reg is not None and not isinstance(reg, Separable):
+        raise TypeError(f"{name} must be None or a regularizer such as prox.L1(1.0), not {reg!r}.")
+    return _NONE if reg is None else reg

@@ -1,7 +1,9 @@
 """Slow, obvious NumPy versions to test against, and helpers that the tests share."""
 
+import itertools
 from pathlib import Path
 
+import numba
 import numpy as np
 
 import sapalm_lib as sp
@@ -46,3 +48,47 @@ def run(problem, epochs, **options):
     """Exactly this many of the paper's plain epochs."""
     defaults = {"threads": 1, "tol": 0, "seed": 0, "accelerate": False, "progress": False}
     return sp.solve(problem, max_epochs=epochs, **defaults | options)
+
+
+@numba.njit
+def quadratic_value(x, data):
+    Q, c, _ = data
+    return 0.5 * x @ (Q @ x) - c @ x
+
+
+@numba.njit
+def quadratic_gradient(j, x, data, out):
+    Q, c, offsets = data
+    out[:] = Q[offsets[j] : offsets[j + 1]] @ x - c[offsets[j] : offsets[j + 1]]
+
+
+class Quadratic:
+    """0.5 x'Qx - c'x + lam |x|_1 on blocks of unequal size, with a NumPy update beside it."""
+
+    def __init__(self, lam=0.0, sizes=(2, 1, 3, 1, 4), **options):
+        rng, n = np.random.default_rng(0), sum(sizes)
+        B = rng.standard_normal((5 * n, n))
+        self.Q, self.c, self.x0 = B.T @ B / (5 * n), *rng.standard_normal((2, n))
+        offsets = np.cumsum([0, *sizes])
+        self.blocks = [slice(*pair) for pair in itertools.pairwise(offsets)]
+        self.Lj = np.array([np.linalg.norm(self.Q[b, b], 2) for b in self.blocks])
+        self.L, self.lam, self.m = np.linalg.norm(self.Q, 2), lam, len(sizes)
+        self.arguments = {
+            "x0": self.x0,
+            "block_sizes": sizes,
+            "value": quadratic_value,
+            "gradient": quadratic_gradient,
+            "block_lipschitz": self.Lj,
+            "lipschitz": self.L,
+            "regs": sp.prox.L1(lam),
+            "data": (self.Q, self.c, offsets),
+        }
+        self.problem = sp.Composite(**self.arguments | options)
+
+    def objective(self, x):
+        return 0.5 * x @ self.Q @ x - self.c @ x + self.lam * abs(x).sum()
+
+    def update(self, j, x, read, gamma):
+        block, new = self.blocks[j], x.copy()
+        new[block] = soft(x[block] - gamma * (self.Q @ read - self.c)[block], gamma * self.lam)
+        return new

@@ -67,9 +67,11 @@ def test_only_the_synchronous_schedule_waits_for_a_stuck_worker(schedule, monkey
 
 @pytest.mark.parametrize("schedule", SCHEDULES)
 def test_every_update_has_a_delay_and_one_thread_has_none(schedule):
-    blocks = PROBLEM._blocks
-    assert run(PROBLEM, 2000, schedule=schedule).delays.to_dict() == {0: 2000 * blocks(1).total}
-    assert run(PROBLEM, 300, schedule=schedule, threads=5).delays.sum() == 300 * blocks(5).total
+    def blocks(threads):
+        return PROBLEM._blocks(threads, False).groups[-1]
+
+    assert run(PROBLEM, 2000, schedule=schedule).delays.to_dict() == {0: 2000 * blocks(1)}
+    assert run(PROBLEM, 300, schedule=schedule, threads=5).delays.sum() == 300 * blocks(5)
 
 
 @numba.njit
@@ -78,7 +80,7 @@ def draw(board, seat, rng, count):
 
 
 def drawn(schedule, count, worker=0):
-    board = kernel.new_board(np.zeros(1), 10, 4, schedule, 1000)
+    board = kernel.new_board(np.zeros(1), np.array([0, 4, 10]), schedule, 1000)
     return np.array(
         draw(board, kernel.new_seat(worker, np.zeros(1)), np.random.default_rng(0), count)
     )

@@ -11,28 +11,24 @@ import numpy as np
 
 from .._checks import Array
 from .._jit import kernel, reduction, subroutine
-from .._separable import PROX_SIGNATURE
-from .._steps import Rule, step_size
+from .._steps import LONGEST_STEP, Rule, step_size, violation
 from ..losses import _squared
-from .machine import caller, load
-from .products import add_gram, add_product, add_product_transposed, clear, copy, scratch
-from .schedule import ABORT, EXHAUSTED, PAUSED, Board, Seat, commit, select, written
+from .machine import call, fetch_add, load
+from .products import add_product, add_product_transposed, clear, copy, scratch
+from .reading import Reader, read, sample
+from .schedule import EXHAUSTED, OWN, PAUSED, Board, Seat, commit, rule_now, select
 from .simd import HEIGHT
-
-_call_prox = caller(PROX_SIGNATURE)
 
 
 class Side(NamedTuple):
-    """One factor, and one worker's copy of the other."""
+    """One factor, and one worker's reader of the other."""
 
     factor: Array  # rank x n, shared
     tile: int  # columns in a tile
     by_rows: bool  # whether the factor's columns match the rows of the stored matrix
     prox: int  # an address
     parameters: Array
-    snapshot: Array  # the other factor, as last read
-    G: Array  # the snapshot's Gram matrix
-    version: Array  # [entries written to the other factor before that read]
+    reader: Reader
 
 
 class Desk(NamedTuple):
@@ -69,75 +65,64 @@ def work(
         block = select(board, seat, rng)
         if block == EXHAUSTED:
             return EXHAUSTED
-        s = 0 if block < board.split else 1
+        s = 0 if block < board.groups[1] else 1
         side, other = sides[s], sides[1 - s].factor
-        start = (block - s * board.split) * side.tile
+        start = (block - board.groups[s]) * side.tile
         stop = min(start + side.tile, side.factor.shape[1])
-        rank, width = len(other), stop - start
+        rank, width, now = len(other), stop - start, rule_now(board, rule)
 
         # Read.
-        before = written(board)
-        if not _read(A, side, other, before[1 - s], desk.P, start, stop, board):
+        before = _written(board)
+        count, weight = sample(side.reader, other.shape[1], now.batch, rng)
+        runs = side.reader.runs[:count]
+        cells = A[start:stop, :] if side.by_rows else A[:, start:stop]
+        if not read(desk.P, side.reader, other, before[1 - s], cells, side.by_rows, runs, board):
             return EXHAUSTED
         for k in range(rank):
             copy(desk.x[k], side.factor[k, start:stop])
 
         # Gradient, step and prox.
-        board.violation[block] = _sweep(side, desk, width, rule, sweeps > 0)
+        board.violation[block] = _sweep(side, desk, width, weight, now, rng, sweeps > 0)
         for _ in range(sweeps - 1):
-            _sweep(side, desk, width, rule, sweeps > 0)
+            _sweep(side, desk, width, weight, now, rng, sweeps > 0)
 
         # Write.
-        after = written(board)
-        for k in range(rank if sweeps else 0):
-            copy(side.factor[k, start:stop], desk.x[k, :width])
+        after = _written(board)
+        if sweeps:
+            for k in range(rank):
+                copy(side.factor[k, start:stop], desk.x[k, :width])
+            fetch_add(board.counters, OWN + s, rank * width)
         stale = after[1 - s] != before[1 - s]
-        delay = after[0] + after[1] - before[0] - before[1] if stale else 0
-        epoch = commit(board, seat, block, rank * width if sweeps else 0, delay)
+        epoch = commit(board, seat, after[0] + after[1] - before[0] - before[1] if stale else 0)
         if epoch != PAUSED:
             return epoch
     return PAUSED
 
 
 @subroutine
-def _read(
-    A: Array, side: Side, other: Array, version: int, P: Array, start: int, stop: int, board: Board
-) -> bool:
-    """Form G and P from one snapshot of the other factor. False if the run was aborted.
-
-    A snapshot is good until someone writes. A huge factor passes through it piece by piece.
-    """
-    rank, depth = other.shape
-    window = side.snapshot.shape[1]
-    renew = depth > window or side.version[0] != version
-    side.version[0] = version
-    clear(P, stop - start)
-    if renew:
-        clear(side.G, rank)
-    for low in range(0, depth, window):
-        if load(board.counters, ABORT):
-            return False
-        high = min(low + window, depth)
-        snapshot = side.snapshot[:, : high - low]
-        if renew:
-            for k in range(rank):
-                copy(side.snapshot[k], other[k, low:high])
-            add_gram(side.G, snapshot)
-        if side.by_rows:
-            add_product_transposed(P[:, : stop - start], snapshot, A[start:stop, low:high])
-        else:
-            add_product(P[:, : stop - start], snapshot, A[low:high, start:stop])
-    return True
+def _written(board: Board) -> tuple[int, int]:
+    """How many entries of X, and of Y, have been written so far."""
+    return load(board.counters, OWN), load(board.counters, OWN + 1)
 
 
 @subroutine
-def _sweep(side: Side, desk: Desk, width: int, rule: Rule, move: bool) -> float:
-    """Update the tile entry by entry; return the sum of (change / gamma_j)^2 / L_j.
+def _sweep(
+    side: Side,
+    desk: Desk,
+    width: int,
+    weight: float,
+    rule: Rule,
+    rng: np.random.Generator,
+    move: bool,
+) -> float:
+    """Update the tile entry by entry, and return its violation.
 
     Entries of one component do not interact, so they move together, as a vector.
     """
-    rank, G, v = len(desk.x), side.G, desk.v[:width]
-    violation = 0.0
+    rank, G, v = len(desk.x), side.reader.G, desk.v[:width]
+    total = 0.0
+    # Injected noise over a vanishing L_j would be a boundless kick. This floor has L_j's units.
+    floor = rule.sigma ** (2 / 3)
     for first in range(0, rank, HEIGHT):
         last = min(first + HEIGHT, rank)
         clear(desk.Gx, width)
@@ -146,24 +131,26 @@ def _sweep(side: Side, desk: Desk, width: int, rule: Rule, move: bool) -> float:
             b, x = k - first, desk.x[k]
             # Gradient. Gx must first catch up with the components that moved since.
             if move and b:
-                add_product(
-                    desk.Gx[b : b + 1, :width], G[k : k + 1, first:k], desk.change[:b, :width]
-                )
+                moved = desk.change[:b, :width]
+                add_product(desk.Gx[b : b + 1, :width], G[k : k + 1, first:k], moved)
             Gx, P = desk.Gx[b], desk.P[k]
-            # Step. Once G[k, k] underflows, the component counts as zero.
-            lipschitz = 0.0 if G[k, k] < np.finfo(G.dtype).tiny else np.float64(G[k, k])
+            # Step. Once its square underflows, a component counts as zero.
+            square = side.reader.squares[k]
+            lipschitz = max(0.0 if square < np.finfo(G.dtype).tiny else square, floor)
             gamma = step_size(rule, lipschitz)
-            pull = gamma if lipschitz != 0 else 0.0
+            pull = 0.0 if gamma == LONGEST_STEP else gamma * weight
             for i in range(width):
                 v[i] = x[i] - pull * (Gx[i] - P[i])
-            violation += _nan_unless_finite(v)  # a prox could clip an overflow out of sight
+            for i in range(width if rule.sigma else 0):
+                v[i] -= gamma * rule.sigma * rng.standard_normal()
+            total += _nan_unless_finite(v)  # a prox could clip an overflow out of sight
             # Prox.
-            _call_prox(side.prox, (v, gamma, side.parameters, move and x.itemsize == 4))
+            call(side.prox, (v, gamma, side.parameters, move and x.itemsize == 4))
             distance = _distance(v, x, desk.change[b])
-            violation += distance / gamma / (gamma * lipschitz) if lipschitz != 0 else 0 * distance
+            total += violation(distance, gamma, lipschitz) if lipschitz != 0 else 0 * distance
             if move:
                 copy(x, v)
-    return violation
+    return total
 
 
 @reduction

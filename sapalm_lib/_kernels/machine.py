@@ -40,31 +40,30 @@ def load(typing: Any, counters: Any, index: Any) -> Any:
     return types.int64(counters, types.intp), emit
 
 
-def caller(signature: Any) -> Any:
-    """Make call(address, arguments) for compiled functions of this signature.
+def _caller(returns: Any) -> Any:
+    """Make call(address, arguments), for a function compiled for exactly those arguments.
 
-    A kernel that calls through an address is compiled once for all regularizers, so it
-    stays in the disk cache. Exceptions pass through as in any compiled call.
+    A kernel that calls through an address is compiled once for all the user's functions, so
+    it stays in the disk cache. Exceptions pass through as in any compiled call.
     """
 
     @intrinsic
     def call(typing: Any, address: Any, arguments: Any) -> Any:
         def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            convention, returns = context.call_conv, signature.return_type
-            kind = ir.PointerType(convention.get_function_type(returns, signature.args))
-            values = [
-                context.cast(builder, value, given, wanted)
-                for value, given, wanted in zip(
-                    cgutils.unpack_tuple(builder, args[1]), arguments, signature.args, strict=True
-                )
-            ]
-            status, result = convention.call_function(
-                builder, builder.inttoptr(args[0], kind), returns, signature.args, values
+            convention, kinds = context.call_conv, tuple(arguments)
+            pointer = ir.PointerType(convention.get_function_type(returns, kinds))
+            function, values = (
+                builder.inttoptr(args[0], pointer),
+                cgutils.unpack_tuple(builder, args[1]),
             )
+            status, result = convention.call_function(builder, function, returns, kinds, values)
             with cgutils.if_unlikely(builder, status.is_error):
                 convention.return_status_propagate(builder, status)
             return result
 
-        return signature.return_type(types.int64, arguments), emit
+        return returns(types.int64, arguments), emit
 
     return call
+
+
+call, call_for_number = _caller(types.void), _caller(types.float64)

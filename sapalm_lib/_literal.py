@@ -1,0 +1,84 @@
+"""A factorization as section 5 states it: each entry a block, its residual recomputed."""
+
+from typing import Any
+
+import numpy as np
+
+from ._checks import Array
+from ._composite import Composite
+from ._factorization import Factorization
+from ._jit import library_function
+from ._regression import predict
+from .losses import _squared
+
+
+def literal(problem: Factorization, x: Array) -> Composite:
+    """The same problem on the same flat vector, starting at x."""
+    A = np.array(problem.A, np.float64, order="C")
+    counts = [problem.rank * size for size in A.shape]
+    return Composite(
+        x,
+        np.ones(len(x), int),
+        value=_value,
+        gradient=_gradient,
+        stochastic_gradient=_stochastic_gradient,
+        block_lipschitz=_block_lipschitz,
+        lipschitz=problem._lipschitz(x, np.random.default_rng(0), 1) or None,
+        regs=[problem._regs[0]] * counts[0] + [problem._regs[1]] * counts[1],
+        data=(A, A.T.copy(), problem.rank),
+    )
+
+
+@library_function
+def _locate(j: int, x: Array, data: Any) -> tuple[Array, Array, Array, int]:
+    """For entry j = (k, i): column i of its factor, the other factor, its cells of A, and k."""
+    A, At, rank = data
+    cut = rank * len(A)
+    X, Y = x[:cut].reshape(rank, len(A)), x[cut:].reshape(rank, len(At))
+    if j < cut:
+        return X[:, j % len(A)], Y, A[j % len(A)], j // len(A)
+    return Y[:, (j - cut) % len(At)], X, At[(j - cut) % len(At)], (j - cut) // len(At)
+
+
+@library_function
+def _value(x: Array, data: Any) -> float:
+    total = 0.0
+    for i in range(len(data[0])):
+        column, other, cells, _ = _locate(i, x, data)
+        prediction = predict(column, other)
+        for t in range(len(cells)):
+            total += _squared(prediction[t], cells[t])
+    return total
+
+
+@library_function
+def _gradient(j: int, x: Array, data: Any, out: Array) -> None:
+    column, other, cells, k = _locate(j, x, data)
+    prediction, total = predict(column, other), 0.0
+    for t in range(len(cells)):
+        total += other[k, t] * (prediction[t] - cells[t])
+    out[0] = total
+
+
+@library_function
+def _stochastic_gradient(j: int, x: Array, data: Any, batch: int, rng: Any, out: Array) -> None:
+    column, other, cells, k = _locate(j, x, data)
+    if batch >= len(cells):
+        _gradient(j, x, data, out)
+        return
+    out[0] = 0
+    for _ in range(batch):
+        t = int(rng.random() * len(cells))
+        residual = -cells[t]
+        for component in range(len(column)):
+            residual += column[component] * other[component, t]
+        out[0] += other[k, t] * residual * len(cells) / batch
+
+
+@library_function
+def _block_lipschitz(j: int, x: Array, data: Any) -> float:
+    _, other, _, k = _locate(j, x, data)
+    total = 0.0
+    for t in range(other.shape[1]):
+        total += other[k, t] ** 2
+    return total

@@ -1,0 +1,221 @@
+"""``simulate``: the paper's Algorithm 2."""
+
+import functools
+import math
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from . import _checks, _literal, _steps, _threads
+from ._checks import Array
+from ._composite import Composite
+from ._driver import blew_up, next_quota
+from ._factorization import Factorization
+from ._history import Record
+from ._kernels import delayed
+from ._kernels.schedule import FAULTS, PAUSED
+from ._problem import Problem
+from ._result import ConvergenceWarning, Iterate, Judge
+from ._solve import checked_problem, checked_seed, warn_of_divergence
+
+_MOST_BYTES = 2**31
+
+
+class Simulation(Iterate):
+    """The outcome of ``simulate``: its final iterate, and its records.
+
+    Attributes
+    ----------
+    x (or X and Y), epoch, objective, stationarity, status, seed
+        As for ``solve``.
+    history : DataFrame
+        ``update`` (k), ``epoch``, ``objective``, ``S`` (one sample of S_k, whose mean over
+        seeds is the paper's S_k), ``lyapunov`` and ``c`` (c_k).
+    drawn : iterate or None
+        x^k for a k drawn from P_T; its ``epoch`` is k / m. None if the run stopped early.
+    path : array or None
+        With ``keep_path``, the flat iterate at each row of ``history``.
+    """
+
+    status: str
+    seed: int
+    history: pd.DataFrame
+    drawn: Iterate | None
+    path: Array | None
+
+    def __repr__(self) -> str:
+        return f"Simulation({self.status}, objective={self.objective:.8g}, epoch={self.epoch:g})"
+
+
+def simulate(
+    problem: Problem,
+    *,
+    tau: int,
+    delays: Any = "uniform",
+    max_epochs: int = 100,
+    tol: float = 0.0,
+    seed: int | None = None,
+    init: Any = None,
+    schedule: str = "random",
+    step: float | str | _steps.PaperStep = "paper",
+    noise: _steps.Noise = None,
+    record_every: int | None = None,
+    keep_path: bool = False,
+) -> Simulation:
+    """Run Algorithm 2: serial updates from delayed reads. A seed repeats it exactly.
+
+    Parameters
+    ----------
+    problem : Composite or Factorization
+        A factorization's blocks are its entries, so keep it small.
+    tau : int
+        The largest delay, in updates.
+    delays : "uniform", "max" or array of int
+        "uniform" draws each block's delay from 0..tau at every update, so reads are
+        inconsistent. "max" is always tau. An array gives d_k for each update: a vector, or
+        updates x blocks, in which a side of length 1 stands for all.
+    max_epochs : int
+        An epoch is m updates.
+    tol : float
+        Stop at the first record whose S_k is below tol times S_0.
+    seed, init, step, noise
+        As for ``solve``, except that the default step is the paper's, for this tau.
+    schedule : "random" or "sweep"
+        Independent blocks, as the theorems need, or blocks in order, as in PALM.
+    record_every : int, optional
+        Updates between records, each of which costs an epoch. The default is m.
+    keep_path : bool
+        Keep the iterate at each record.
+    """
+    problem = checked_problem(problem, noise)
+    if isinstance(problem, Factorization):
+        problem = problem._in_float64()
+    tau, m = _checks.integer("tau", tau, 0), problem._m
+    epochs, tol = _checks.integer("max_epochs", max_epochs, 0), _checks.nonnegative("tol", tol)
+    every = m if record_every is None else _checks.integer("record_every", record_every, 1)
+    in_order = _checks.choice("schedule", schedule, ("random", "sweep")) == "sweep"
+    if max(tau, every, epochs * m) >= 2**62:
+        raise ValueError("tau, record_every or max_epochs is too large to count. Lower it.")
+    table = _delay_table(delays, tau, epochs * m, m)
+    keep_path, seed = _checks.flag("keep_path", keep_path), checked_seed(seed)
+    step = _steps.checked("paper" if step is None else step, noise, problem._regularized)
+    start_rng, step_rng, rng, probe_rng, draw_rng = np.random.default_rng(seed).spawn(5)
+
+    with _threads.serial_blas():
+        x = problem._start(init, start_rng, False, 1)
+        stated = step.lipschitz if isinstance(step, _steps.PaperStep) else None
+        lipschitz = functools.cache(lambda: stated or problem._lipschitz(x, step_rng, 1))
+        rule = _steps.make_rule(step, noise, epochs, m, tau, lipschitz)
+        weight = lipschitz() / (2 * math.sqrt(m)) if tau else 0.0
+        plan = delayed.Plan(epochs * m, tau, table, in_order, every, tol, weight)
+        general = _literal.literal(problem, x) if isinstance(problem, Factorization) else problem
+        assert isinstance(general, Composite)
+        state = _new_state(general, x, plan, keep_path)
+        weights = np.array([_steps.rule_at(rule, e).damping for e in range(epochs + 1)])
+        weights /= step.a if isinstance(step, _steps.PaperStep) else rule.damping
+        advance = functools.partial(
+            delayed.advance, general._model, general.data, plan, state, rule, rng, probe_rng
+        )
+        chosen = _draw(weights, m, draw_rng)
+        k, outcome, culprit, drawn = _run(advance, state, plan.updates, chosen)
+
+    judge = Judge(problem, rule, 1)
+    result = Simulation(judge, Record(k / m, math.nan, state.x))
+    history = pd.DataFrame(state.records, columns=["objective", "S", "lyapunov"])
+    updates = np.minimum(history.index * every, plan.updates)
+    history = history.assign(c=weights[updates // m])
+    history.insert(0, "epoch", updates / m)
+    history.insert(0, "update", updates)
+    finite = np.isfinite(state.records).all(axis=1)
+    result.history, result.path = (
+        history.loc[np.flatnonzero(finite)],
+        state.path[finite] if keep_path else None,
+    )
+    result.seed, result.status = seed, _status(result.history, k, outcome, plan)
+    whole = drawn is not None and result.status == "max_epochs"
+    result.drawn = Iterate(judge, Record(chosen / m, math.nan, drawn)) if whole else None
+    if result.status == "diverged":
+        warn_of_divergence(result, FAULTS.get(outcome, "").format(culprit))
+    elif result.status == "interrupted" or (result.status == "max_epochs" and tol > 0):
+        message = f"The simulation ended early or above tol, at epoch {k / m:g}: {result.status}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _delay_table(delays: Any, tau: int, updates: int, m: int) -> Array:
+    if isinstance(delays, str):
+        is_uniform = _checks.choice("delays", delays, ("uniform", "max")) == "uniform"
+        return np.full((0 if is_uniform else 1, 1), tau, np.int64)
+    table = np.asarray(delays)
+    if table.dtype.kind not in "iu" or not table.size or not 0 <= table.min() <= table.max() <= tau:
+        raise ValueError(f"delays must be 'uniform', 'max' or integers from 0 to tau = {tau}.")
+    table = table.reshape(-1, 1) if table.ndim < 2 else table
+    if table.ndim > 2 or table.shape[1] not in (1, m) or 1 < len(table) < updates:
+        raise ValueError(
+            f"delays must have shape ({updates},), ({updates}, {m}) or (1, {m}), for "
+            f"{updates} updates of {m} blocks, not {np.shape(delays)}."
+        )
+    return np.array(table, np.int64, order="C")
+
+
+def _new_state(problem: Composite, x: Array, plan: delayed.Plan, keep_path: bool) -> delayed.State:
+    # One slot more than tau, so that a block is still in the ring after its last stale read.
+    ring, widest = min(plan.tau, plan.updates) + 1, int(np.diff(problem._offsets).max())
+    rows = -(-plan.updates // plan.every) + 1
+    size = 8 * (rows * (6 + keep_path * len(x)) + ring * widest + plan.updates // problem._m)
+    if size > _MOST_BYTES:
+        raise ValueError(
+            f"The records and delays would take {size / 1e9:.1f} GB. Raise record_every, or "
+            "lower max_epochs or tau."
+        )
+    return delayed.State(
+        x=x.copy(),
+        read=x.copy(),
+        blocks=np.zeros(ring, np.int64),
+        old=np.zeros((ring, widest)),
+        moves=np.zeros(ring),
+        drawn=np.full((problem._m, 2), -1, np.int64),
+        room=np.empty((3, widest)),
+        records=np.full((rows, 3), np.nan),
+        path=np.empty((rows if keep_path else 0, len(x))),
+    )
+
+
+def _draw(c: Array, m: int, rng: np.random.Generator) -> int:
+    """k from P_T: in proportion to 1 / c_k, given c for each epoch. The last holds only k = T."""
+    counts = np.append(np.full(len(c) - 1, m), 1)
+    epoch = rng.choice(len(c), p=counts / c / (counts / c).sum())
+    return int(epoch * m + rng.integers(counts[epoch]))
+
+
+def _run(
+    advance: Any, state: delayed.State, updates: int, chosen: int
+) -> tuple[int, int, int, Any]:
+    """Advance in slices short enough for Ctrl-C. Returns k, the outcome, its block and x^chosen."""
+    k, outcome, culprit, quota, drawn = 0, PAUSED, 0, 1, None
+    try:
+        while outcome == PAUSED:
+            if k == chosen:
+                drawn = state.x.copy()
+            called = time.perf_counter()
+            k, outcome, culprit = advance(k, min(k + quota, chosen if k < chosen else updates + 1))
+            quota = next_quota(quota, time.perf_counter() - called)
+    except KeyboardInterrupt:
+        pass
+    return k, outcome, culprit, drawn
+
+
+def _status(history: pd.DataFrame, k: int, outcome: int, plan: delayed.Plan) -> str:
+    if outcome == PAUSED:
+        return "interrupted"
+    if history.empty or history["update"].iloc[-1] != k or outcome in FAULTS:
+        return "diverged"
+    first, last = history.iloc[0], history.iloc[-1]
+    if blew_up(
+        math.sqrt(first["S"]), math.sqrt(last["S"]), lambda: first["objective"], last["objective"]
+    ):
+        return "diverged"
+    return "converged" if last["S"] < plan.tol * first["S"] else "max_epochs"

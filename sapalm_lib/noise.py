@@ -1,0 +1,45 @@
+"""Gradient noise, for the ``noise`` argument of ``solve`` and ``simulate``.
+
+In epoch e the noise has a variance proportional to (e + 1)^-alpha. So alpha picks the
+paper's regime, and with it the weights c that divide the step:
+
+    alpha > 1       summable       c = 1                     Theorem 1
+    0 < alpha < 1   diminishing    c = (e + 1)^(1 - alpha)   Theorem 1
+    alpha = 0       bounded        c = sqrt(e + 1)           Theorem 2, for r = 0 only
+"""
+
+from dataclasses import KW_ONLY, dataclass
+
+from . import _checks
+
+__all__ = ["Gaussian", "Minibatch"]
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """Adds normal noise of deviation sigma (e + 1)^(-alpha/2) to each entry of the gradient."""
+
+    sigma: float
+    _: KW_ONLY
+    alpha: float = 0.75
+
+    def __post_init__(self) -> None:
+        _checks.nonnegative("sigma", self.sigma)
+        _checks.nonnegative("alpha", self.alpha)
+
+
+@dataclass(frozen=True)
+class Minibatch:
+    """Estimates the gradient from ceil(batch (e + 1)^alpha) samples.
+
+    A factorization samples the cells of a row or column of A, and is exact once the batch
+    covers them. A ``Composite`` needs a ``stochastic_gradient``.
+    """
+
+    batch: int
+    _: KW_ONLY
+    alpha: float = 0.75
+
+    def __post_init__(self) -> None:
+        _checks.integer("batch", self.batch, 1)
+        _checks.nonnegative("alpha", self.alpha)
