@@ -16,6 +16,7 @@ dependencies:
   - jupyterlab>=4.2
   - matplotlib>=3.9
   - papermill>=2.6
+  - psutil>=5.9
   - seaborn>=0.13
   - tabulate>=0.9
   - pip

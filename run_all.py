@@ -20,7 +20,7 @@ PAPER_THREADS = [1, 2, 4, 8, 16]
 PAPER_RANKS = [10, 20, 100]
 KERNEL = "sapalm-run-all"
 NEEDED = (
-    "ipykernel joblib matplotlib numba numpy pandas papermill scipy seaborn tabulate "
+    "ipykernel joblib matplotlib numba numpy pandas papermill psutil scipy seaborn tabulate "
     "threadpoolctl tqdm"
 )
 
@@ -57,17 +57,34 @@ def plan(threads: list[int], quick: bool, full: bool) -> list[Job]:
     size = where | {"n": 200 if quick else 2000}
     repeats = {"repeats": 2 if quick else 45} if quick or full else {}
     ranks = PAPER_RANKS[:2] if quick else PAPER_RANKS
+    literal_ranks = PAPER_RANKS if full else PAPER_RANKS[: 1 if quick else 2]
     drawn = size | {"threads": threads}
+    seeds = where | ({"seeds": 4} if quick else {})
+
+    def sweep(notebook: str, ds: list[int], more: dict[str, int]) -> list[Job]:
+        grid = [(d, p) for d in ds for p in threads]
+        return [
+            Job(notebook, size | more | {"d": d, "threads": [p]}, f"d{d}_threads{p}")
+            for d, p in grid
+        ]
+
     return [
         Job("quickstart", where),
-        *(
-            Job("sparse_pca", size | repeats | {"d": d, "threads": [p]}, f"d{d}_threads{p}")
-            for d in ranks
-            for p in threads
+        *sweep("sparse_pca", ranks, repeats),
+        *sweep("firm_pca", [10], repeats),
+        *sweep("literal", literal_ranks, {}),
+        Job("figure1", drawn, reads="*_pca_*"),
+        Job(
+            "tables", drawn | {"ranks": ranks, "literal_ranks": literal_ranks}, reads="*_threads=*"
         ),
-        Job("figure1", drawn, reads="sparse_pca_*"),
-        Job("tables", drawn | {"ranks": ranks}, reads="sparse_pca_*"),
         Job("benchmark", size | repeats | {"ranks": ranks, "cold_start": not quick}),
+        Job("lemma", where),
+        Job("rates", seeds),
+        Job("delay", size | ({"sizes": [64, 256]} if quick else {})),
+        Job("asynchrony", size | ({"repeats": 1} if quick else {})),
+        Job("saddle", where),
+        Job("recovery", seeds),
+        Job("own_problem", where),
     ]
 
 
@@ -207,7 +224,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add, effort = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
     effort("--quick", action="store_true", help="small sizes, written to runs/quick/ only")
-    effort("--full", action="store_true", help="add the slow cells: many more timing repeats")
+    effort("--full", action="store_true", help="add the slow cells: literal d = 100, more repeats")
     add("--threads", type=int, nargs="+", default=PAPER_THREADS, metavar="N", help="thread counts")
     add("--only", nargs="+", action="extend", metavar="NAME", help="notebooks or jobs from --list")
     add("--resume", action="store_true", help="skip jobs that are done and unchanged")
@@ -225,7 +242,7 @@ def main() -> None:
         jobs = [job for job, known in zip(jobs, names, strict=True) if known & wanted]
     if args.list:
         for job in jobs:
-            print(f"{job.name:28}{job.source.name:24}{job.parameters}")
+            print(f"{job.name:28}{job.source.name:22}{job.parameters}")
     else:
         run(jobs, args.resume)
 

@@ -186,6 +186,9 @@ class Composite(Problem):
                 "At x0, one of the functions indexes past the end of an array. x is the whole "
                 "vector, and out holds block j alone."
             ) from None
+        except Exception as error:
+            error.add_note("Raised at x0, by one of the functions given to Composite.")
+            raise
         if not np.array_equal(x, start):
             raise ValueError("One of the functions writes to x. Make it work on a copy.")
 
@@ -278,6 +281,8 @@ def _regularizers(regs: Any, m: int) -> list[prox.Separable]:
 
 def _entries(data: Any, name: str = "data") -> int:
     """How many numbers data holds. Refuses what compiled code cannot take."""
+    if data is None:
+        return 0
     if isinstance(data, tuple):
         return sum(_entries(item, f"{name}[{i}]") for i, item in enumerate(data))
     if isinstance(data, int | float | complex | np.generic | np.ndarray):

@@ -101,7 +101,7 @@ def _compile(plain: Any, role: str, signature: Any, **options: Any) -> Any:
     try:
         return numba.njit(signature, **_OPTIONS | options)(plain)
     except Exception as error:  # numba raises many unrelated types
-        lines = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()
+        lines = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).split('File "')[0].splitlines()
         causes = [line.strip() for line in lines if line.strip() and "Failed in " not in line]
         where = re.search(r'File "[^"]*", line (\d+)', str(error))
         returns = "nothing" if signature.return_type == numba.void else "a number"

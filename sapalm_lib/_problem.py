@@ -85,8 +85,11 @@ class Problem(ABC):
 
     def _relative(self, board: Board) -> tuple[float, float]:
         """The root of the board's violation, as it is and free of scale."""
-        root = math.sqrt(np.maximum(board.violation, 0).sum())
-        return root, root / (max(math.sqrt(board.size.sum()), self._scale) or 1.0)
+        with np.errstate(over="ignore"):
+            root, size = np.sqrt([np.maximum(board.violation, 0).sum(), board.size.sum()]).tolist()
+        if size == math.inf:
+            return math.inf, math.inf
+        return root, root / (max(size, self._scale) or 1.0)
 
     def _stationarity(self, x: Array, rule: Rule, threads: int) -> float:
         try:

@@ -135,8 +135,8 @@ def warn_of_divergence(result: Iterate, cause: str) -> None:
     """Warn the caller of the calling function."""
     message = (
         f"The fit diverged{cause and ': ' + cause}. The result is its last finite iterate, at "
-        f"epoch {result.epoch:g}. Use a smaller step or fewer threads, and check any function "
-        "of your own for NaN."
+        f"epoch {result.epoch:g}. Use a smaller step, fewer threads or a larger batch, and check "
+        "any function of your own for NaN."
     )
     warnings.warn(message, ConvergenceWarning, stacklevel=3)
 

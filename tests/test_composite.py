@@ -115,6 +115,9 @@ def test_stopping_is_free_of_scale_even_where_the_solution_is_zero(scale):
         }
         result = sp.solve(sp.Composite(**q.arguments | changes), tol=1e-6)
         assert result.status == "converged"
+        assert sp.Composite(**q.arguments | changes | {"x0": 0 * c}).stationarity(
+            0 * c
+        ) == pytest.approx(float(target.any()))
         np.testing.assert_allclose(result.x * scale, np.linalg.solve(Q, target), atol=1e-4)
 
 
@@ -141,6 +144,15 @@ def test_a_step_that_is_too_long_diverges():
         result = run(Quadratic().problem, 10**6, step=3)
     assert result.epoch < 100
     assert math.isfinite(result.objective)
+
+
+def test_a_loss_with_no_minimum_diverges():
+    def away(j, x, data, out):
+        out[0] = -x[j]
+
+    problem = separable(x0=np.ones(3), value=lambda x, data: -0.5 * x @ x, gradient=away, data=None)
+    with pytest.warns(sp.ConvergenceWarning, match="diverged"):
+        assert math.isfinite(sp.solve(problem, max_epochs=5000).objective)
 
 
 def test_a_missing_lipschitz_constant_is_bounded_with_a_warning():

@@ -43,7 +43,12 @@ def test_quick_makes_everything_touches_nothing_committed_and_resumes(clone):
 
     for table in "table1", "table2":
         cells = pd.read_csv(made / f"{table}.csv").set_index(["d", "threads"])
-        assert cells.loc[(10, 1), "median"] > 0
+        assert set(cells.query("d == 10 and threads == 1 and median > 0")["method"]) == {
+            "paper",
+            "literal",
+            "tuned",
+        }
+        cells = cells[cells["method"] != "paper"]
         assert cells.xs(many, level="threads")["median"].isna().all()
         assert "too few cores" in (made / f"{table}.tex").read_text()
     results = sorted((made.parent / "data" / "results").glob("sparse_pca*"))
@@ -80,14 +85,14 @@ def test_a_failure_names_the_notebook_and_the_cell(clone, source, cause):
 
 
 def test_a_default_run_redraws_the_committed_tables_and_shows_its_outputs(clone):
-    path = clone / "notebooks" / "04_tables.ipynb"
+    path = clone / "notebooks" / "06_tables.ipynb"
     notebook = nbformat.read(path, 4)
     for cell in notebook.cells:
         if cell.cell_type == "code":
             cell.outputs = []
     nbformat.write(notebook, path)
     (clone / "figures" / "table1.md").unlink()
-    assert python(clone, "run_all.py", "--only", "04_tables.ipynb").returncode == 0
+    assert python(clone, "run_all.py", "--only", "06_tables.ipynb").returncode == 0
     assert (clone / "figures/table1.md").read_text() == (ROOT / "figures/table1.md").read_text()
     assert "wrote figures/table1.md" in path.read_text()
     assert "injected-parameters" not in path.read_text()

@@ -73,7 +73,7 @@ def work(
         distance = size = 0.0
         for i in range(high - low):
             distance += (w[i] - x[low + i]) ** 2
-            size += x[low + i] ** 2
+            size += max(x[low + i] ** 2, w[i] ** 2)
         board.violation[j] = violation(distance, gamma, lipschitz) if lipschitz else distance
         board.size[j] = lipschitz * size
 

@@ -39,7 +39,7 @@ class Board(NamedTuple):
     x: Array  # the iterate, flat
     counters: Array
     violation: Array  # for each block, its share of S_k at its latest update; -1 before that
-    size: Array  # for each block, L_j |x_j|^2, where the problem has no fixed scale
+    size: Array  # for each block, about L_j |x_j|^2, where the problem has no fixed scale
     groups: Array  # the first block of each, and then the number of blocks
     schedule: int
     budget: int  # block updates in the whole run

@@ -3,14 +3,17 @@
 from .drawing import COLOURS, plot_runs, save_figure, save_table, thread_style
 from .parameters import check_parameters
 from .records import cores, data_file, load_runs, machine, save_runs
+from .timing import histories, paired_runs
 
 __all__ = [
     "COLOURS",
     "check_parameters",
     "cores",
     "data_file",
+    "histories",
     "load_runs",
     "machine",
+    "paired_runs",
     "plot_runs",
     "save_figure",
     "save_runs",

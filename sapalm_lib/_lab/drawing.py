@@ -64,6 +64,13 @@ def save_table(numbers: pd.DataFrame, shown: pd.DataFrame, output: str, name: st
     with writing(folder / f"{name}.csv") as path:
         numbers.to_csv(path, index=False, float_format="%.8g")
     for suffix, style in ("md", "pipe"), ("tex", "latex_booktabs"):
-        text = tabulate(shown, "keys", style, stralign="right", disable_numparse=True)
+        text = tabulate(
+            shown.reset_index(),
+            "keys",
+            style,
+            stralign="right",
+            showindex=False,
+            disable_numparse=True,
+        )
         with writing(folder / f"{name}.{suffix}") as path:
             path.write_text(text + "\n", encoding="utf-8")
