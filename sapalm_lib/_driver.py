@@ -29,9 +29,9 @@ _SUSPECT = 1e6  # growth of the violation at which the workers stop for a look a
 _BACKLOG = 16  # epochs that a callback may fall behind before it skips some
 
 
-def next_quota(quota: int, seconds: float) -> int:
-    """How many updates to ask a kernel for, given how long the last quota took."""
-    return int(min(max(quota * min(_SLICE / (seconds + 1e-9), 8), 1), 2**40))
+def next_quota(updates: int, seconds: float) -> int:
+    """How many updates to ask a kernel for, given how long the last ones took."""
+    return int(min(max(updates * min(_SLICE / (seconds + 1e-9), 8), 1), 2**40))
 
 
 def blew_up(usual: float, violation: float, start: Callable[[], float], objective: float) -> bool:
@@ -94,7 +94,9 @@ class Run:
         self.progress = Progress(settings.progress, settings.max_epochs)
         self.status: str | None = None
         self.seconds = self.origin = self.reported = 0.0
-        self.estimate, self.violation, self.usual, self.cause = math.nan, 0.0, 0.0, ""
+        self.cause = ""  # of a divergence, where it is known
+        self.estimate = math.nan  # of stationarity
+        self.violation = self.usual = 0.0  # the same before scaling: now, and at first
         self.threshold, self.not_before = settings.tol, 0.0
 
     def finish(self) -> Result:
@@ -138,6 +140,7 @@ class Run:
         seat, called = worker.seat, time.perf_counter()
         if seat.state[RECORDED] + worker.quota > len(seat.delays):
             worker.collect_delays()
+        before = seat.state[RECORDED]
         outcome = worker.kernel(self.board, seat, worker.rng, self.judge.rule, worker.quota)
         if outcome in FAULTS:
             self.cause = self.cause or FAULTS[outcome].format(seat.state[CULPRIT])
@@ -145,8 +148,8 @@ class Run:
             self.board.counters[ABORT] = 1  # its block will never be done
         if outcome < PAUSED:
             return False
-        now = time.perf_counter()
-        worker.quota = min(next_quota(worker.quota, now - called), len(seat.delays) // 2)
+        now, updates = time.perf_counter(), int(seat.state[RECORDED] - before)
+        worker.quota = min(next_quota(updates, now - called), len(seat.delays) // 2)
         if outcome > 0:
             self._watch(outcome)
             self._keep(worker, Record(float(outcome), now - self.origin, seat.keepsake))
@@ -228,7 +231,7 @@ class Run:
         elif self.status is None and result.epoch < self.settings.max_epochs:
             if self.violation > _SUSPECT * self.usual:  # it was leaving a saddle, downhill
                 self.usual = self.violation
-            else:  # the estimate was too hopeful; a check costs an epoch, so ask for more
+            elif tol > 0:  # the estimate was too hopeful; a check costs an epoch, so ask for more
                 self.threshold *= max(0.9 * tol / result.stationarity, 0.5)
                 self.not_before = 1.1 * result.epoch
             return False

@@ -200,9 +200,9 @@ def _run(
         while outcome == PAUSED:
             if k == chosen:
                 drawn = state.x.copy()
-            called = time.perf_counter()
+            called, before = time.perf_counter(), k
             k, outcome, culprit = advance(k, min(k + quota, chosen if k < chosen else updates + 1))
-            quota = next_quota(quota, time.perf_counter() - called)
+            quota = next_quota(k - before, time.perf_counter() - called)
     except KeyboardInterrupt:
         pass
     return k, outcome, culprit, drawn

@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+import types
 
 import nbformat
 import pandas as pd
@@ -154,3 +155,16 @@ def test_times_from_another_machine_are_not_compared(tmp_path):
     assert runs["untimed"].tolist() == ["other machine", "", "too few cores"]
     with pytest.raises(FileNotFoundError, match="Run the a notebook"):
         lab.load_runs(tmp_path, "a", [{"threads": 8}])
+
+
+@pytest.mark.parametrize(("patience", "kept"), [(1e9, [1, 3]), (0, [1, 0])])
+def test_trials_that_the_host_disturbed_are_replaced(patience, kept, monkeypatch):
+    clock, trials = {"user": 0, "steal": 0}, iter(enumerate([0.5, 0, 0.3, 0.01, 0]))
+    monkeypatch.setattr("psutil.cpu_times", lambda: types.SimpleNamespace(**clock))
+
+    def trial():
+        number, stolen = next(trials)
+        clock.update(user=clock["user"] + 1, steal=clock["steal"] + stolen)
+        return number
+
+    assert [number for _, number in lab.least_disturbed(trial, 2, patience)] == kept

@@ -3,7 +3,7 @@
 from .drawing import COLOURS, plot_runs, save_figure, save_table, thread_style
 from .parameters import check_parameters
 from .records import cores, data_file, load_runs, machine, save_runs
-from .timing import histories, paired_runs
+from .timing import histories, least_disturbed, paired_runs
 
 __all__ = [
     "COLOURS",
@@ -11,6 +11,7 @@ __all__ = [
     "cores",
     "data_file",
     "histories",
+    "least_disturbed",
     "load_runs",
     "machine",
     "paired_runs",
