@@ -119,6 +119,7 @@ def execute(job: Job) -> None:
     stamp = job.executed.with_suffix(".done")
     stamp.parent.mkdir(parents=True, exist_ok=True)
     stamp.unlink(missing_ok=True)
+    job.executed.unlink(missing_ok=True)
     before = job.source.read_bytes()
     notebook = papermill.execute_notebook(
         job.source,
@@ -165,7 +166,7 @@ def failure(job: Job, error: Exception) -> str:
     if job.executed.exists():
         cells = [c for c in json.loads(job.executed.read_bytes())["cells"] if "outputs" in c]
         for count, cell in enumerate(cells, 1):
-            if cell["metadata"].get("papermill", {}).get("status") in ("failed", "running"):
+            if cell["metadata"].get("papermill", {}).get("start_time"):  # the last to start
                 where = f", cell [{count}] `{''.join(cell['source']).partition(chr(10))[0]}`"
     return (
         f"FAILED: {job.source.relative_to(ROOT)}{where}\n{cause}\n"

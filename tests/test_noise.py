@@ -148,10 +148,19 @@ def test_a_batch_that_covers_the_matrix_is_exact(monkeypatch):
 @pytest.mark.parametrize("schedule", SCHEDULES)
 def test_noisy_fits_reach_the_optimum_and_repeat(noise, schedule):
     problem, options = sp.Factorization(A, 3), {"noise": noise, "schedule": schedule}
-    result = sp.solve(problem, threads=3, seed=0, init="random", max_epochs=10**5, **options)
+    # One thread: how near a nonconvex fit comes to the optimum depends on the interleaving.
+    result = sp.solve(problem, threads=1, seed=0, init="random", max_epochs=10**5, **options)
     best = 0.5 * (np.linalg.svd(A, compute_uv=False)[3:] ** 2).sum()
     assert (result.status, result.objective) == ("converged", pytest.approx(best, rel=1e-3))
     assert run(problem, 3, **options).X.tobytes() == run(problem, 3, **options).X.tobytes()
+
+
+@pytest.mark.parametrize("noise", [Gaussian(1, alpha=4), Minibatch(20, alpha=2)], ids=repr)
+@pytest.mark.parametrize("schedule", SCHEDULES)
+def test_noisy_threads_reach_a_convex_optimum(noise, schedule):
+    problem, options = problems.lasso(), {"tol": 1e-6, "max_epochs": 10**6, "schedule": schedule}
+    result = sp.solve(problem, threads=3, noise=noise, **options)
+    assert result.objective == pytest.approx(sp.solve(problem, **options).objective, rel=1e-6)
 
 
 def test_injected_noise_leaves_the_saddle_at_zero():
