@@ -19,8 +19,8 @@ lab: $(READY)
 
 # After a change to the dependencies in pyproject.toml. Needs uv.
 pins:
-	uv pip compile --quiet --universal --python-version 3.11 --all-extras --no-annotate \
-		--custom-compile-command "make pins" pyproject.toml -o requirements.txt
+	uv pip compile --quiet --universal --python-version 3.11 --extra notebooks --extra test \
+		--no-annotate --custom-compile-command "make pins" pyproject.toml -o requirements.txt
 
 $(READY): requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed: make PYTHON=python3.11")'

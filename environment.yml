@@ -8,6 +8,7 @@ dependencies:
   - numba>=0.62
   - numpy>=2.0
   - pandas>=2.2
+  - scikit-learn>=1.6
   - scipy>=1.13
   - threadpoolctl>=3.5
   - tqdm>=4.66

@@ -20,8 +20,8 @@ PAPER_THREADS = [1, 2, 4, 8, 16]
 PAPER_RANKS = [10, 20, 100]
 KERNEL = "sapalm-run-all"
 NEEDED = (
-    "ipykernel joblib matplotlib numba numpy pandas papermill psutil scipy seaborn tabulate "
-    "threadpoolctl tqdm"
+    "ipykernel joblib matplotlib numba numpy pandas papermill psutil scipy seaborn sklearn "
+    "tabulate threadpoolctl tqdm"
 )
 
 

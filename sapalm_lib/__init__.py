@@ -1,5 +1,7 @@
 """SAPALM: lock-free, asynchronous block proximal gradient (Davis, Edmunds and Udell, 2016)."""
 
+from typing import TYPE_CHECKING, Any
+
 from . import losses, noise, problems, prox
 from ._composite import Composite
 from ._factorization import Factorization
@@ -8,13 +10,18 @@ from ._simulate import simulate
 from ._solve import solve
 from ._steps import PaperStep
 
+if TYPE_CHECKING:
+    from ._estimators import NMF, SparsePCA
+
 __version__ = "0.1.0"
 __all__ = [
+    "NMF",
     "Composite",
     "ConvergenceWarning",
     "Factorization",
     "PaperStep",
     "Result",
+    "SparsePCA",
     "losses",
     "noise",
     "problems",
@@ -22,3 +29,15 @@ __all__ = [
     "simulate",
     "solve",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("NMF", "SparsePCA"):  # scikit-learn takes a second to import
+        from . import _estimators
+
+        return getattr(_estimators, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -14,7 +14,9 @@ from numpy.typing import ArrayLike
 from . import _checks, _jit, _threads, prox
 from ._checks import Array
 from ._kernels import composite
-from ._problem import Blocks, Fault, Kernel, Problem
+from ._kernels.schedule import MEASURE, PLAIN, SIZE, Blocks
+from ._problem import Fault, Kernel, Problem
+from ._regularizer import ENTRY, Regularizer
 from ._steps import Rule
 
 Function = Callable[..., Any]
@@ -43,11 +45,14 @@ class Composite(Problem):
     lipschitz : float, optional
         L, the constant of the full gradient. Only steps that allow for delay need it.
     regs : regularizer, or a sequence with one or None for each block, optional
+        One that couples entries acts on each block as a vector.
     data : tuple of arrays and numbers
     stochastic_gradient : function (j, x, data, batch, rng, out), optional
         For ``noise.Minibatch``: an unbiased estimate of the gradient from ``batch`` samples,
         drawn with the worker's NumPy Generator ``rng``.
     """
+
+    _work_is_known = False  # a user's function may take any time
 
     def __init__(
         self,
@@ -58,7 +63,7 @@ class Composite(Problem):
         gradient: Function,
         block_lipschitz: ArrayLike | Function,
         lipschitz: float | None = None,
-        regs: prox.Separable | Sequence[prox.Separable | None] | None = None,
+        regs: Regularizer | Sequence[Regularizer | None] | None = None,
         data: Any = (),
         stochastic_gradient: Function | None = None,
     ) -> None:
@@ -67,7 +72,6 @@ class Composite(Problem):
         self._m = len(self._offsets) - 1
         self._known_lipschitz = None if lipschitz is None else _checks.above("lipschitz", lipschitz)
         self._regs = _regularizers(regs, self._m)
-        self._regularized = any(not reg._is_zero() for reg in set(self._regs))
         self._data = data
         self._work = float(self._m * (1 + _entries(data)) + len(self._x0))
         self._can_sample = stochastic_gradient is not None
@@ -144,7 +148,7 @@ class Composite(Problem):
 
     def _compile(self, checked: bool) -> None:
         j, x, data = types.int64, types.float64[::1], numba.typeof(self._data)
-        rng = numba.typeof(np.random.default_rng(0))
+        rng = numba.typeof(_jit.SOME_GENERATOR)
         signatures = {
             "value": types.float64(x, data),
             "gradient": types.void(j, x, data, x),
@@ -156,7 +160,7 @@ class Composite(Problem):
             signature = signatures[name]
             self._compiled[name] = _jit.compile_user(function, name, signature, checked)
             addresses[name] = _jit.address(self._compiled[name], signature)
-        known = {reg: (reg._addresses(), reg._parameters) for reg in set(self._regs)}
+        known = {reg: (reg._addresses(), reg._table(1)[0]) for reg in set(self._regs)}
         parameters = np.zeros((self._m, max(len(p) for _, p in known.values())))
         for row, reg in zip(parameters, self._regs, strict=True):
             row[: len(known[reg][1])] = known[reg][1]
@@ -173,7 +177,7 @@ class Composite(Problem):
                 if not math.isfinite(self._objective(x, 1)):
                     raise Fault("the objective is not finite")
                 # The floor matters only where the solution is zero.
-                self._scale = 1e-3 * math.sqrt(self._survey(x, Rule(), 1).size.sum())
+                self._scale = 1e-3 * math.sqrt(self._survey(x, Rule(), 1)[SIZE].sum())
                 if self._can_sample:
                     self._survey(x, Rule(batch=2.0), 1)
         except Fault as fault:
@@ -192,6 +196,9 @@ class Composite(Problem):
         if not np.array_equal(x, start):
             raise ValueError("One of the functions writes to x. Make it work on a copy.")
 
+    def _is_regularized(self) -> bool:
+        return not all(reg._is_zero() for reg in set(self._regs))
+
     def _checked(self, name: str, x: Any) -> Array:
         return np.array(_checks.finite_array(name, x, self._x0.shape), np.float64)
 
@@ -200,8 +207,19 @@ class Composite(Problem):
         kinds = {reg: index for index, reg in enumerate(set(self._regs))}
         owner = np.repeat([kinds[reg] for reg in self._regs], np.diff(self._offsets))
         for reg, index in kinds.items():
-            x[owner == index] = reg._project(x[owner == index])
+            if reg._scope == ENTRY:
+                x[owner == index] = reg._project(x[owner == index])
+        self._repair(x)
         return x
+
+    @functools.cached_property
+    def _coupled_blocks(self) -> list[int]:
+        return [j for j, reg in enumerate(self._regs) if reg._scope != ENTRY]
+
+    def _repair(self, x: Array) -> None:
+        for j in self._coupled_blocks:
+            block = x[self._offsets[j] : self._offsets[j + 1]]
+            block[:] = self._regs[j]._project(block)
 
     def _start(self, init: Any, rng: np.random.Generator, accelerate: bool, threads: int) -> Array:
         if isinstance(init, str):
@@ -213,14 +231,14 @@ class Composite(Problem):
             raise ValueError("The objective is not finite at init. Start somewhere else.")
         return x
 
-    def _blocks(self, threads: int, barrier: bool) -> Blocks:
+    def _blocks(self, threads: int, barrier: bool, pace: int = PLAIN) -> Blocks:
         return Blocks(np.append(np.arange(0, self._m, threads if barrier else self._m), self._m), 1)
 
-    def _kernels(self, x: Array, count: int, threads: int, sweeps: int) -> list[Kernel]:
+    def _kernels(self, x: Array, count: int, threads: int, pace: int) -> list[Kernel]:
         shared = self._model, self._data, np.empty_like(x)
         # The spare entries keep two workers' rooms off one cache line.
         rooms = [np.empty((2, np.diff(self._offsets).max() + 16)) for _ in range(count)]
-        return [functools.partial(composite.work, *shared, room, sweeps > 0) for room in rooms]
+        return [functools.partial(composite.work, *shared, room, pace != MEASURE) for room in rooms]
 
     def _objective(self, x: Array, threads: int) -> float:
         return composite.objective(self._model, self._data, x)
@@ -269,7 +287,7 @@ def _offsets(block_sizes: ArrayLike, x0: Array) -> Array:
     return np.append(0, np.cumsum(sizes, dtype=np.int64))
 
 
-def _regularizers(regs: Any, m: int) -> list[prox.Separable]:
+def _regularizers(regs: Any, m: int) -> list[Regularizer]:
     if not isinstance(regs, list | tuple | np.ndarray):
         return [prox._checked("regs", regs)] * m
     if len(regs) != m:

@@ -2,13 +2,13 @@
 
 The calling thread is worker 0. A kernel returns to Python when its worker completes an
 epoch, and otherwise every few milliseconds. It holds no block at that moment, so the
-other workers never wait for the bookkeeping.
+other workers never wait for the bookkeeping. An accelerated factorization also pauses
+all workers for its upkeep, at epochs that lie ever further apart.
 """
 
 import functools
 import math
 import time
-import warnings
 from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,13 +19,30 @@ from . import _threads
 from ._checks import Array
 from ._history import History, Record
 from ._kernels import schedule
-from ._kernels.schedule import ABORT, CULPRIT, DONE, FAULTS, FINISH, PAUSED, RECORDED, TICKET
+from ._kernels.schedule import (
+    ACCELERATED,
+    CULPRIT,
+    DONE,
+    FAULTS,
+    LEAST_DESCENT,
+    LIMIT,
+    MOST_OVERSHOOT,
+    NOT_BEFORE,
+    OVERSHOOT,
+    PAUSED,
+    PLAIN,
+    RECORDED,
+    THRESHOLD,
+    VIOLATION,
+)
 from ._problem import Kernel
 from ._progress import Progress
-from ._result import ConvergenceWarning, Iterate, Judge, Result
+from ._result import Iterate, Judge, Result
+from ._steps import Rule
 
 _SLICE = 0.02  # seconds that a kernel may run before Python looks for Ctrl-C
 _SUSPECT = 1e6  # growth of the violation at which the workers stop for a look at the objective
+_AUDIT_FROM = 32  # the epoch from which a look at the objective costs little beside the work
 _BACKLOG = 16  # epochs that a callback may fall behind before it skips some
 
 
@@ -52,6 +69,8 @@ class Settings:
     accelerate: bool
     callback: Callable[[Iterate], object] | None
     progress: bool | None
+    # The estimators' rule: stop once an epoch lowers the objective by less than this share.
+    stall: float | None = None
 
 
 @dataclass
@@ -60,13 +79,13 @@ class _Worker:
     seat: schedule.Seat
     rng: np.random.Generator
     delays: Counter[int]
-    quota: int = 1
+    quota: int
 
     def collect_delays(self) -> None:
-        values, counts = np.unique(
-            self.seat.delays[: self.seat.state[RECORDED]], return_counts=True
-        )
-        self.delays.update(dict(zip(values.tolist(), counts.tolist(), strict=True)))
+        recorded = self.seat.delays[: self.seat.state[RECORDED]]
+        late = recorded[recorded > 0].tolist()
+        self.delays.update(late)
+        self.delays[0] += len(recorded) - len(late)
         self.seat.state[RECORDED] = 0
 
 
@@ -78,14 +97,25 @@ class Run:
     ) -> None:
         self.judge, self.settings = judge, settings
         problem, threads = judge.problem, settings.threads
-        groups = problem._blocks(threads, settings.schedule == "synchronous").groups
-        self.board = schedule.new_board(x, groups, settings.schedule, settings.max_epochs)
-        self.history = History(x, settings.max_epochs + threads)
         # A second sweep over one noisy gradient would only fit the noise.
-        sweeps = 2 if settings.accelerate and not (judge.rule.sigma or judge.rule.batch) else 1
-        kernels = problem._kernels(x, threads, threads, sweeps)
+        exact = not (judge.rule.sigma or judge.rule.batch)
+        pace = ACCELERATED if settings.accelerate and exact else PLAIN
+        blocks = problem._blocks(threads, settings.schedule == "synchronous", pace)
+        self.board = schedule.new_board(x, blocks, settings.schedule, problem._scale)
+        self.board.dials[THRESHOLD] = settings.tol
+        self.board.dials[LEAST_DESCENT] = (settings.stall or 0) * 0.5 * problem._scale**2
+        # Overshoot pays only if the factors take turns, and is not what a stated step asks for.
+        in_turns = settings.schedule in ("sweep", "synchronous")
+        if pace == ACCELERATED and in_turns and judge.rule == Rule():
+            self.board.dials[MOST_OVERSHOOT] = problem._most_overshoot()
+        self.upkeep = problem._upkeep(rng, judge.threads) if pace == ACCELERATED else None
+        self.history = History(x, settings.max_epochs + threads)
+        kernels = problem._kernels(x, threads, threads, pace)
+        quota = problem._quota(blocks) if problem._work_is_known else 1
         self.workers = [
-            _Worker(kernel, schedule.new_seat(index, self.history.spare()), stream, Counter())
+            _Worker(
+                kernel, schedule.new_seat(index, self.history.spare()), stream, Counter(), quota
+            )
             for index, (kernel, stream) in enumerate(zip(kernels, rng.spawn(threads), strict=True))
         ]
         first = self.workers[0]
@@ -97,33 +127,67 @@ class Run:
         self.cause = ""  # of a divergence, where it is known
         self.estimate = math.nan  # of stationarity
         self.violation = self.usual = 0.0  # the same before scaling: now, and at first
-        self.threshold, self.not_before = settings.tol, 0.0
+        self.descents: dict[int, float] = {}
+        self.audited = self.history.start.x, math.nan  # a sound iterate, and its objective
 
     def finish(self) -> Result:
-        """Run to the end, however it comes."""
+        """Run to the end."""
         try:
+            until = self._tend() if self.settings.max_epochs else 0
             while True:
-                self._work()
+                signalled = self._work(until)
+                if self.status is None and self._epoch() < self.settings.max_epochs:
+                    until = self._tend()
+                    if not signalled:
+                        continue
                 result = self._result()
                 if self._diverged(result):
                     self.status = "diverged"
                     return self._result()
                 if self._confirm(result):
                     return result
-        except KeyboardInterrupt:
-            self.status = "interrupted"
-            message = (
-                f"Interrupted at epoch {self._epoch():g}. The result holds the iterate so far."
-            )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-            return self._result()
         finally:
             self.progress.close()
 
-    def _work(self) -> None:
-        """Let the workers run until the budget is spent or one of them signals."""
-        counters = self.board.counters
-        counters[TICKET], counters[FINISH] = counters[DONE], 0
+    def interrupted(self) -> Result:
+        """The result so far, after Ctrl-C has ended ``finish``."""
+        self.status = "interrupted"
+        return self._result()
+
+    def _tend(self) -> int:
+        """The upkeep of an accelerated fit. Returns the epoch at which it is next due."""
+        x, epoch, most = self.board.x, int(self._epoch()), self.settings.max_epochs
+        if self.upkeep is None or not np.isfinite(x).all():
+            return most
+        called = time.perf_counter()
+        self.judge.problem._repair(x)
+        descent = self._audit(epoch) + self.upkeep(x)
+        self._note(epoch, descent)
+        if epoch:  # the first call belongs to the start, and may compile
+            self.seconds += time.perf_counter() - called
+        return min(max(2 * epoch, 2) if descent else max(4 * epoch, 8), most)
+
+    def _audit(self, epoch: int) -> float:
+        """A worker checks its overshoot only against what it read. So check them together.
+
+        If the objective has risen, go back, and go on without overshoot.
+        """
+        x, dials = self.board.x, self.board.dials
+        racing = len(self.workers) > 1 and self.settings.schedule == "sweep"
+        due = epoch >= _AUDIT_FROM or self.violation > _SUSPECT * self.usual
+        if not (racing and dials[MOST_OVERSHOOT] and due):
+            return 0.0
+        (sound, least), objective = self.audited, self.judge.objective(x)
+        least = self.judge.objective(sound) if math.isnan(least) else least
+        if objective <= least + 1e-6 * max(abs(least), self.board.scale**2):
+            self.audited = x.copy(), objective
+            return 0.0
+        x[:], dials[OVERSHOOT], dials[MOST_OVERSHOOT] = sound, 0.0, 0.0
+        return objective - least
+
+    def _work(self, until: int) -> bool:
+        """Let the workers run up to this epoch. Returns whether one of them signalled a stop."""
+        schedule.open_board(self.board, until)
         self.origin = math.inf
 
         def begin() -> None:
@@ -131,10 +195,11 @@ class Run:
 
         steps = [functools.partial(self._step, worker) for worker in self.workers]
         try:
-            _threads.run(steps, begin, abort=lambda: counters.put(ABORT, 1))
+            _threads.run(steps, begin, abort=functools.partial(schedule.abort, self.board))
         finally:
             self.seconds = max(self.seconds, time.perf_counter() - self.origin)
         self._report()
+        return bool(self.board.counters[LIMIT] == 0)
 
     def _step(self, worker: _Worker) -> bool:
         seat, called = worker.seat, time.perf_counter()
@@ -145,13 +210,13 @@ class Run:
         if outcome in FAULTS:
             self.cause = self.cause or FAULTS[outcome].format(seat.state[CULPRIT])
             self._stop("diverged")
-            self.board.counters[ABORT] = 1  # its block will never be done
+            schedule.abort(self.board)  # its block will never be done
         if outcome < PAUSED:
             return False
         now, updates = time.perf_counter(), int(seat.state[RECORDED] - before)
         worker.quota = min(next_quota(updates, now - called), len(seat.delays) // 2)
         if outcome > 0:
-            self._watch(outcome)
+            self._watch(outcome, *seat.totals.tolist())
             self._keep(worker, Record(float(outcome), now - self.origin, seat.keepsake))
         if now - self.origin >= self.settings.max_seconds:
             self._stop("max_seconds")
@@ -162,16 +227,19 @@ class Run:
                 self.origin += time.perf_counter() - now
         return True
 
-    def _watch(self, epoch: int) -> None:
+    def _watch(self, epoch: int, violation: float, estimate: float, descent: float) -> None:
         """Judge the run by what its updates measured in passing."""
-        self.violation, self.estimate = self.judge.problem._relative(self.board)
-        self.usual = self.usual or max(self.violation, self.judge.problem._scale)
-        if not math.isfinite(self.violation):
+        self.violation, self.estimate = violation, estimate
+        self.usual = self.usual or max(violation, self.board.scale)
+        self._note(epoch, descent)
+        if not math.isfinite(violation):
             self._stop("diverged")
-        elif self.violation > _SUSPECT * self.usual or (
-            self.estimate < self.threshold and epoch >= self.not_before
-        ):
+        elif violation > _SUSPECT * self.usual:
             self._stop(None)
+
+    def _note(self, epoch: int, descent: float) -> None:
+        if self.settings.stall is not None:
+            self.descents[epoch] = self.descents.get(epoch, 0.0) + descent
 
     def _keep(self, worker: _Worker, record: Record) -> None:
         if self.settings.callback:
@@ -182,7 +250,7 @@ class Run:
 
     def _stop(self, status: str | None) -> None:
         self.status = self.status or status
-        self.board.counters[FINISH] = 1
+        self.board.counters[LIMIT] = 0
 
     def _report(self) -> None:
         """The callback and the bar, which run on the calling thread alone."""
@@ -194,17 +262,19 @@ class Run:
                 and self.status not in ("interrupted", "diverged")
             ):
                 self.reported = record.epoch
+                self.judge.problem._repair(record.x)
                 answer = self.settings.callback(Iterate(self.judge, record))
                 if answer is True or answer is np.True_:
                     self._stop("interrupted")
         self.progress.update(int(self._epoch()), self.estimate)
 
     def _epoch(self) -> float:
-        return int(self.board.counters[DONE]) / len(self.board.violation)
+        return int(self.board.counters[DONE]) / int(self.board.blocks.groups[-1])
 
     def _result(self) -> Result:
+        self.judge.problem._repair(self.board.x)
         records = self.history.until(Record(self._epoch(), self.seconds, self.board.x))
-        if self.status == "diverged" or not np.isfinite(self.board.violation).all():
+        if self.status == "diverged" or not np.isfinite(self.board.measures[VIOLATION]).all():
             self.status = "diverged"
             records = [record for record in records if np.isfinite(record.x).all()]
             while len(records) > 1 and not math.isfinite(self.judge.objective(records[-1].x)):
@@ -221,18 +291,25 @@ class Run:
         objective = result.objective
         return not math.isfinite(objective) or blew_up(self.usual, self.violation, start, objective)
 
+    def _stalled(self, result: Result) -> bool:
+        """Whether the last epoch fell short of settings.stall. Tells the workers what would."""
+        # Near an exact fit the objective keeps falling by a fixed share, so it has a floor.
+        least = (self.settings.stall or 0) * max(result.objective, 1e-6 * self.board.scale**2)
+        self.board.dials[LEAST_DESCENT] = 0.9 * least
+        return least > max(self.descents.get(int(result.epoch), math.inf), 0)
+
     def _confirm(self, result: Result) -> bool:
         """Settle the status on the final iterate itself. False means: run on."""
         tol = self.settings.tol
         if result.status in ("diverged", "interrupted"):
             return True
-        if tol > 0 and result.stationarity <= tol:
+        if (tol > 0 and result.stationarity <= tol) or self._stalled(result):
             result.status = "converged"
         elif self.status is None and result.epoch < self.settings.max_epochs:
             if self.violation > _SUSPECT * self.usual:  # it was leaving a saddle, downhill
                 self.usual = self.violation
             elif tol > 0:  # the estimate was too hopeful; a check costs an epoch, so ask for more
-                self.threshold *= max(0.9 * tol / result.stationarity, 0.5)
-                self.not_before = 1.1 * result.epoch
+                self.board.dials[THRESHOLD] *= max(0.9 * tol / result.stationarity, 0.5)
+                self.board.dials[NOT_BEFORE] = 1.1 * result.epoch
             return False
         return True

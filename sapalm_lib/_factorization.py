@@ -1,7 +1,6 @@
 """Regularized low-rank factorization."""
 
 import copy
-import functools
 import math
 import warnings
 from typing import Any
@@ -9,16 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks, _starts, _threads, losses, prox
+from . import _checks, _starts, _threads, _tiling, losses, prox
 from ._checks import Array
-from ._kernels import dense, reading
-from ._kernels.schedule import Board
-from ._matrix import DenseMatrix
-from ._problem import Blocks, Kernel, Problem
+from ._kernels.schedule import PLAIN, VIOLATION, Blocks
+from ._matrix import DenseMatrix, Matrix
+from ._problem import Kernel, Problem
+from ._regularizer import ENTRY, VECTOR, VERTEX, Regularizer
+from ._sparse import as_matrix
 from ._steps import LONGEST_STEP, Rule
+from ._upkeep import Upkeep, dead_components
 
 _SQUARED = losses.Squared()
-_SNAPSHOT_BYTES = 2**25  # the most that a worker keeps of a factor
 
 
 class Factorization(Problem):
@@ -26,9 +26,10 @@ class Factorization(Problem):
 
     Parameters
     ----------
-    A : array or DataFrame, rows x columns
-        Dense, real and complete. float32 stays float32; all else becomes float64.
-        A contiguous float array is used in place, so leave it unchanged meanwhile.
+    A : array, DataFrame or SciPy sparse matrix, rows x columns
+        Real and complete: the unstored cells of a sparse matrix are zeros. float32 stays
+        float32; all else becomes float64. Floats are used in place where their layout allows,
+        so leave them unchanged meanwhile.
     rank : int
         X is rank x rows and Y is rank x columns.
     loss : losses.Squared
@@ -43,30 +44,41 @@ class Factorization(Problem):
         rank: int,
         *,
         loss: losses.Squared = _SQUARED,
-        reg_x: prox.Separable | None = None,
-        reg_y: prox.Separable | None = None,
+        reg_x: Regularizer | None = None,
+        reg_y: Regularizer | None = None,
         offsets: bool = False,
         zeros_missing: bool = False,
     ) -> None:
-        self._rank = _checks.integer("rank", rank, 1)
+        rank = _checks.integer("rank", rank, 1)
         if not isinstance(loss, losses.Squared):
             raise TypeError(f"loss must be losses.Squared(), not {loss!r}.")
         for name, value in ("offsets", offsets), ("zeros_missing", zeros_missing):
             if _checks.flag(name, value):
                 raise NotImplementedError(f"{name}=True is not supported. Leave it False.")
-        self._regs = prox._checked("reg_x", reg_x), prox._checked("reg_y", reg_y)
-        self._regularized = not all(reg._is_zero() for reg in self._regs)
-        self._matrix = DenseMatrix(A)
-        self._m = self._rank * sum(self.A.shape)
-        self._work = 2.0 * self._rank * self.A.size
-        # A large mean must not pass for progress. The floor keeps the measure above rounding.
-        floor = 1e-2 if self.A.dtype == np.float32 else 1e-4
-        self._scale = max(self._matrix.spread, floor * self._matrix.norm) or 1.0
+        regs = prox._checked("reg_x", reg_x), prox._checked("reg_y", reg_y)
+        self._assemble(as_matrix(A), rank, regs)
         self._warn_of_free_scale()
 
+    def _assemble(self, matrix: Matrix, rank: int, regs: _tiling.Regularizers) -> None:
+        self._matrix, self._rank, self._regs = matrix, rank, regs
+        for reg in regs:
+            reg._table(rank)  # which checks any counts for each component
+        self._m = rank * sum(self.A.shape)
+        self._work = 2.0 * rank * matrix.cost
+        # A large mean must not pass for progress. The floor keeps the measure above rounding.
+        floor = 1e-2 if self.A.dtype == np.float32 else 1e-4
+        self._scale = max(matrix.spread, floor * matrix.norm) or 1.0
+
+    @staticmethod
+    def _of(matrix: Matrix, rank: int, regs: _tiling.Regularizers) -> "Factorization":
+        """A problem from parts that have been checked."""
+        problem = Factorization.__new__(Factorization)
+        problem._assemble(matrix, rank, regs)
+        return problem
+
     @property
-    def A(self) -> Array:
-        """The matrix, as a read-only array."""
+    def A(self) -> Any:
+        """The matrix: a read-only array, or a sparse array in CSR or CSC format."""
         return self._matrix.A
 
     @property
@@ -93,6 +105,9 @@ class Factorization(Problem):
         shown = "".join(f", {name}={reg}" for name, reg in regs if not reg._is_zero())
         return f"Factorization({rows} x {columns} {self.A.dtype}, rank={self.rank}{shown})"
 
+    def _is_regularized(self) -> bool:
+        return not all(reg._is_zero() for reg in self._regs)
+
     def _checked(self, X: ArrayLike, Y: ArrayLike, prefix: str = "") -> tuple[Array, Array]:
         rows, columns = self.A.shape
         return (
@@ -100,7 +115,16 @@ class Factorization(Problem):
             _checks.finite_array(f"{prefix}Y (rank x columns)", Y, (self.rank, columns)),
         )
 
-    def _in_float64(self) -> "Factorization":
+    def _for_entry_updates(self) -> "Factorization":
+        """The same problem in float64, if each entry can be a block."""
+        if not isinstance(self._matrix, DenseMatrix):
+            raise ValueError("Updates entry by entry need a dense matrix. Pass A.toarray().")
+        for reg in self._regs:
+            if reg._scope != ENTRY:
+                raise ValueError(
+                    f"{reg} couples entries, so they cannot be updated one by one. Use solve on "
+                    "the factorization, or state the problem as a Composite with larger blocks."
+                )
         problem = copy.copy(self)
         problem._matrix = DenseMatrix(self.A.astype(np.float64, copy=False))
         return problem
@@ -109,7 +133,7 @@ class Factorization(Problem):
         return np.concatenate([X.ravel(), Y.ravel()], dtype=self.A.dtype)
 
     def _unpack(self, x: Array) -> tuple[Array, Array]:
-        cut = self.rank * len(self.A)
+        cut = self.rank * self.A.shape[0]
         return x[:cut].reshape(self.rank, -1), x[cut:].reshape(self.rank, -1)
 
     def _variables(self, x: Array) -> dict[str, Array]:
@@ -132,69 +156,61 @@ class Factorization(Problem):
         if max(abs(X).max(), abs(Y).max()) > math.sqrt(np.finfo(self.A.dtype).max / self._m):
             raise ValueError(f"init is too large to square in {self.A.dtype}. Rescale it.")
         x = self._pack(X, Y)
+        self._project(x)
         for factor, reg in zip(self._unpack(x), self._regs, strict=True):
-            factor[:] = reg._project(factor)
-            if not math.isfinite(reg.value(factor)):
+            if not (np.isfinite(factor).all() and math.isfinite(reg._value(factor))):
                 raise ValueError(
                     f"{reg} has no finite value at the start, even after its prox. Check that "
                     f"its two functions agree, and that some {x.dtype} number satisfies it."
                 )
         return x
 
-    def _tiles(self, threads: int) -> list[int]:
-        return [self._matrix.tile(axis, self.rank, threads) for axis in (0, 1)]
+    def _project(self, x: Array) -> None:
+        for factor, reg in zip(self._unpack(x), self._regs, strict=True):
+            factor[:] = reg._project(factor)
 
-    def _blocks(self, threads: int, barrier: bool) -> Blocks:
-        cuts = list(zip(self.A.shape, self._tiles(threads), strict=True))
-        counts = [math.ceil(size / tile) for size, tile in cuts]
-        return Blocks(np.cumsum([0, *counts]), 0 if barrier else self.rank * max(map(min, cuts)))
+    def _repair(self, x: Array) -> None:
+        if any(reg._scope != ENTRY for reg in self._regs):
+            self._project(x)
 
-    def _kernels(self, x: Array, count: int, threads: int, sweeps: int) -> list[Kernel]:
-        tiles, window = self._tiles(threads), max(_SNAPSHOT_BYTES // (self.rank * x.itemsize), 1)
+    def _blocks(self, threads: int, barrier: bool, pace: int = PLAIN) -> Blocks:
+        return _tiling.blocks(self._matrix, self.rank, self._regs, threads, barrier, pace)
 
-        def kernel() -> Kernel:
-            sides = tuple(
-                dense.Side(
-                    factor,
-                    tiles[axis],
-                    self._matrix.by_rows(axis),
-                    reg._addresses()[1],
-                    reg._parameters,
-                    reading.new_reader(self.rank, self.A.shape[1 - axis], window, x.dtype),
-                )
-                for axis, (factor, reg) in enumerate(zip(self._unpack(x), self._regs, strict=True))
-            )
-            desk = dense.new_desk(self.rank, max(tiles), x.dtype)
-            return functools.partial(dense.work, self._matrix.stored, sides, desk, sweeps)
+    def _kernels(self, x: Array, count: int, threads: int, pace: int) -> list[Kernel]:
+        return _tiling.kernels(self._matrix, self._unpack(x), self._regs, count, threads, pace)
 
-        return [kernel() for _ in range(count)]
+    def _most_overshoot(self) -> float:
+        # Without any, k-means is Lloyd's algorithm and ends exactly.
+        return 0.0 if any(reg._scope == VERTEX for reg in self._regs) else 0.9
+
+    def _upkeep(self, rng: np.random.Generator, threads: int) -> Upkeep:
+        return Upkeep(self, rng, threads)
 
     def _value(self, X: Array, Y: Array, threads: int) -> float:
-        return self._matrix.loss(X, Y, threads) + self._regs[0].value(X) + self._regs[1].value(Y)
+        return self._matrix.loss(X, Y, threads) + self._regs[0]._value(X) + self._regs[1]._value(Y)
 
     def _objective(self, x: Array, threads: int) -> float:
         return self._value(*self._unpack(x), threads)
 
-    def _survey(self, x: Array, rule: Rule, threads: int) -> Board:
-        board = super()._survey(x, rule, threads)
+    def _survey(self, x: Array, rule: Rule, threads: int) -> Array:
+        measures = super()._survey(x, rule, threads)
         # Where L_j = 0, a step's length weighs nothing. What the penalty could shed stands in.
         X, Y = self._unpack(x)
         for factor, other, reg in (X, Y, self._regs[0]), (Y, X, self._regs[1]):
-            idle = factor[~other.any(axis=1)]
-            if idle.size:
-                shed = reg.value(idle) - reg.value(reg.prox(idle, LONGEST_STEP))
-                board.violation[0] += 2 * max(shed, 0)
-        return board
+            idle = ~other.any(axis=1, keepdims=True)
+            if idle.all() or (idle.any() and reg._scope < VECTOR):
+                best = np.where(idle, reg._prox(factor, LONGEST_STEP), factor)
+                measures[VIOLATION, 0] += 2 * max(reg._value(factor) - reg._value(best), 0)
+        return measures
 
     def _lipschitz(self, x: Array, rng: np.random.Generator, threads: int) -> float:
         # The Hessian's norm is at most |X|^2 + |Y|^2 + |residual|, in spectral norms, and
         # at a balanced fit each term is at most |A|. No constant holds everywhere.
-        norm = _starts.leading_singular(self._matrix, 1, rng, threads)[1][0]
+        norm = _starts.leading_singular(self._matrix, 1, rng, threads)[1].sum()
         return float(norm + max(2 * norm, sum(np.linalg.norm(F, 2) ** 2 for F in self._unpack(x))))
 
     def _remarks(self, x: Array) -> list[str]:
-        X, Y = self._unpack(x)
-        dead = np.flatnonzero(~(X.any(axis=1) & Y.any(axis=1)))
+        dead = dead_components(*self._unpack(x))
         if not dead.size:
             return []
         remedy = "Lower the penalties or the rank, or try another init."
@@ -205,7 +221,7 @@ class Factorization(Problem):
         ]
 
     def _warn_of_free_scale(self) -> None:
-        values = [reg._probe() for reg in self._regs]
+        values = [reg._probe for reg in self._regs]
         shrinks = [len(set(v[np.isfinite(v)])) > 1 for v in values]
         unbounded = [np.isfinite(v[-1]).any() for v in values]
         for this, (mine, theirs) in enumerate([("x", "y"), ("y", "x")]):

@@ -1,14 +1,16 @@
 """Compilation: the library's kernels, cached on disk, and the user's functions, never cached."""
 
+import functools
 import hashlib
 import inspect
 import re
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.extending import is_jitted, register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -21,6 +23,8 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True}
 # Kernels allocate nothing. Without reference counts, slicing a shared array is not an
 # atomic write to a cache line that every worker wants. So none may return an array.
 _KERNEL = {**_OPTIONS, "_nrt": False, "no_cfunc_wrapper": True}
+
+SOME_GENERATOR = np.random.default_rng(0)  # for its type, and for calls that draw nothing
 
 _TRUSTED: set[Any] = set()
 _BUILDS: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
@@ -119,3 +123,20 @@ def address(function: Any, signature: Any) -> int:
         function.compile(signature)
     compiled = function.overloads[signature.args]
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+
+@functools.cache
+def direct(function: Any, kind: Hashable) -> Callable[..., Any]:
+    """A kernel for calls whose argument types follow from kind, so that only the first is typed.
+
+    Typing nested tuples takes numba longer than a small problem's epoch, and holds the GIL.
+    """
+    entry = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        if entry is None:
+            entry = function.compile(tuple(map(numba.typeof, arguments)))
+        return entry(*arguments)
+
+    return call

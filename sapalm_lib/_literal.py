@@ -12,7 +12,7 @@ from ._regression import predict
 from .losses import _squared
 
 
-def literal(problem: Factorization, x: Array) -> Composite:
+def literal(problem: Factorization, x: Array, lipschitz: float | None) -> Composite:
     """The same problem on the same flat vector, starting at x."""
     A = np.array(problem.A, np.float64, order="C")
     counts = [problem.rank * size for size in A.shape]
@@ -23,7 +23,7 @@ def literal(problem: Factorization, x: Array) -> Composite:
         gradient=_gradient,
         stochastic_gradient=_stochastic_gradient,
         block_lipschitz=_block_lipschitz,
-        lipschitz=problem._lipschitz(x, np.random.default_rng(0), 1) or None,
+        lipschitz=lipschitz,
         regs=[problem._regs[0]] * counts[0] + [problem._regs[1]] * counts[1],
         data=(A, A.T.copy(), problem.rank),
     )

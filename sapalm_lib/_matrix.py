@@ -1,103 +1,209 @@
 """A user's matrix, checked and laid out for the kernels."""
 
 import math
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 
 from . import _checks, _threads
 from ._checks import Array
 from ._kernels import dense
-from ._kernels.products import scratch
+from ._kernels.products import products_for, scratch
+from ._kernels.reading import Centre, Reader, new_reader
 
 # Products of the factors reach the data's size to the power 1.5, and their squares its square.
 _RANGES = {"float32": (1e-18, 1e18), "float64": (1e-90, 1e90)}
-_MOST_WORK = 1e9  # multiply-adds between two looks at Ctrl-C
+# Centring inside the products cancels digits. This is the least share of the norm it may leave.
+_LEAST_LEFT = {"float32": 0.1, "float64": 1e-3}
+_SNAPSHOT_BYTES = 2**25  # the most that a worker keeps of a factor
+MOST_WORK = 1e9  # multiply-adds between two looks at Ctrl-C
 
 
-class DenseMatrix:
-    """A finite, read-only matrix. Contiguous floats, in either order, are not copied."""
+class Matrix(ABC):
+    """A finite matrix A, from each of whose rows ``mean`` is subtracted if there is one."""
 
-    def __init__(self, A: Any) -> None:
-        array = _as_array(A)
-        if array.ndim != 2:
-            raise ValueError(f"A must have 2 dimensions, not shape {array.shape}. Reshape it.")
-        if array.size == 0:
-            raise ValueError(f"A is empty, with shape {array.shape}. Pass at least one cell.")
-        self.transposed = array.flags.f_contiguous and not array.flags.c_contiguous
-        self.stored = np.require(array.T if self.transposed else array, None, ["C", "A"]).view()
-        self.stored.flags.writeable = False
-        self.A = self.stored.T if self.transposed else self.stored
-        self.norm, self.spread = self._measure()
+    A: Any
+    mean: Array | None = None
+    norm: float  # Frobenius
+    spread: float  # that norm once row and column means are removed
+    read: Any  # the kernel that forms a tile's products
 
-    def _measure(self) -> tuple[float, float]:
-        """The Frobenius norm, and that norm once row and column means are removed."""
-        A = self.stored
-        sums = np.zeros(A.shape[1])
-        squares, squared_rows = dense.moments(A, sums)
-        if not math.isfinite(squares):
-            _refuse_nonfinite(self.A)
-        low, high = _RANGES[A.dtype.name]
-        if not low <= math.sqrt(squares / A.size) <= high and A.any():
-            raise ValueError(
-                f"The cells of A reach {max(A.max(), -A.min()):.1e}, and {A.dtype} arithmetic "
-                f"needs a typical size between {low:.0e} and {high:.0e}. Rescale A."
-            )
-        means = (
-            squared_rows / A.shape[1] + np.square(sums).sum() / len(A) - sums.sum() ** 2 / A.size
-        )
-        return math.sqrt(squares), math.sqrt(max(squares - means, 0))
+    @property
+    @abstractmethod
+    def cost(self) -> float:
+        """About how many multiply-adds a product takes for each component."""
 
-    def by_rows(self, axis: int) -> bool:
-        """Whether slices of A along this axis are rows of the stored matrix."""
-        return (axis == 0) != self.transposed
+    @abstractmethod
+    def cells(self, axis: int) -> Any:
+        """What ``read`` needs, for the factor along rows (axis 0) or columns (axis 1)."""
 
-    def tile(self, axis: int, rank: int, threads: int) -> int:
-        """How many rows (axis 0) or columns (axis 1) a worker takes at once.
+    @abstractmethod
+    def new_reader(self, axis: int, rank: int) -> Reader:
+        """A worker's room for the other factor."""
+
+    @abstractmethod
+    def edges(self, axis: int, rank: int, threads: int) -> Array:
+        """Where each tile starts, and then the length of this axis.
 
         Wide tiles read memory faster. But each worker holds one while the others read
         around it, so there must be several for each worker.
         """
+
+    @abstractmethod
+    def loss(self, X: Array, Y: Array, threads: int) -> float:
+        """Half the squared norm of A - X.T @ Y. The thread count does not change its rounding."""
+
+    @abstractmethod
+    def _multiply(self, out: Array, F: Array, axis: int, threads: int) -> None: ...
+
+    def multiply(self, F: Array, axis: int, threads: int) -> Array:
+        """F @ A.T for axis 0, F @ A for axis 1."""
+        size, centre = self.A.shape[axis], self._centre(axis)
+        out = scratch(len(F), size, self.A.dtype)
+        out.fill(0)
+        self._multiply(out, F, axis, threads)
+        if self.mean is not None:
+            out[:, :size] -= np.outer((F @ centre.other).astype(out.dtype), centre.own)
+        return out[:, :size]
+
+    def _centre(self, axis: int) -> Centre:
+        if self.mean is None:
+            return Centre(np.empty(0, self.A.dtype), np.empty(0, self.A.dtype))
+        pair = np.ones(self.A.shape[0], self.A.dtype), self.mean
+        return Centre(pair[axis], pair[1 - axis])
+
+    def _with_mean(self, X: Array, Y: Array) -> tuple[Array, Array]:
+        """Factors that predict the stored cells."""
+        if self.mean is None:
+            return X, Y
+        ones, mean = self._centre(0)
+        return np.vstack([X, ones]), np.vstack([Y, mean])
+
+    def _measure(self, values: Array, squares: float, squared_rows: float, sums: Array) -> None:
+        """Set the norms from sums: of the squared cells, of the squared row sums, by column."""
+        (rows, columns), (low, high) = self.A.shape, _RANGES[values.dtype.name]
+        if not low <= math.sqrt(squares / max(values.size, 1)) <= high and values.any():
+            raise ValueError(
+                f"The cells of A reach {max(values.max(), -values.min()):.1e}, and {values.dtype} "
+                f"arithmetic needs a typical size between {low:.0e} and {high:.0e}. Rescale A."
+            )
+        self._means = sums / rows
+        self._centred_norm = math.sqrt(max(squares - np.square(sums).sum() / rows, 0))
+        row_part = (squared_rows - sums.sum() ** 2 / rows) / columns
+        self.norm = math.sqrt(squares)
+        self.spread = math.sqrt(max(self._centred_norm**2 - row_part, 0))
+
+    def _centring_cancels(self) -> bool:
+        return self._centred_norm < _LEAST_LEFT[self.A.dtype.name] * self.norm
+
+    def centred(self) -> tuple["Matrix", Array]:
+        """This matrix without its column means, and those. It may not be used afterwards."""
+        self.mean, self.norm = self._means.astype(self.A.dtype), self._centred_norm
+        return self, self.mean
+
+
+class DenseMatrix(Matrix):
+    """Contiguous floats, in either order, are not copied."""
+
+    read = staticmethod(dense.read)
+
+    def __init__(self, A: Any) -> None:
+        array = _as_array(A)
+        check_shape(array.shape)
+        self.transposed = array.flags.f_contiguous and not array.flags.c_contiguous
+        self.stored = read_only(np.require(array.T if self.transposed else array, None, ["C", "A"]))
+        self.A = self.stored.T if self.transposed else self.stored
+        sums = [np.zeros(size) for size in self.A.shape]  # of each row, and of each column
+        squares = dense.moments(self.stored, *(sums[::-1] if self.transposed else sums))
+        if not math.isfinite(squares):
+            for i, row in enumerate(self.A):
+                for j in np.flatnonzero(~np.isfinite(row))[:1]:
+                    raise nonfinite(row[j], i, j)
+        with np.errstate(over="ignore"):
+            self._measure(self.stored, squares, np.square(sums[0]).sum(), sums[1])
+
+    @property
+    def cost(self) -> float:
+        return float(self.A.size)
+
+    def centred(self) -> tuple[Matrix, Array]:
+        if not self._centring_cancels():
+            return super().centred()
+        mean = self._means.astype(self.A.dtype)
+        return DenseMatrix(self.A - mean), mean
+
+    def cells(self, axis: int) -> dense.Cells:
+        by_rows = (axis == 0) != self.transposed
+        return dense.Cells(read_only(self.stored), by_rows, self._centre(axis))
+
+    def new_reader(self, axis: int, rank: int) -> Reader:
+        window = max(_SNAPSHOT_BYTES // (rank * self.A.itemsize), 1)
+        return new_reader(rank, self.A.shape[1 - axis], window, np.empty((0, 0), self.A.dtype))
+
+    def edges(self, axis: int, rank: int, threads: int) -> Array:
+        size, tile = self.A.shape[axis], self._tile(axis, rank, threads)
+        return np.array([*range(0, size, tile), size], np.int64)
+
+    def _tile(self, axis: int, rank: int, threads: int) -> int:
         size, depth = self.A.shape[axis], self.A.shape[1 - axis]
-        widest = min(4096 // self.A.itemsize, _MOST_WORK / (depth * rank))
+        widest = min(4096 // self.A.itemsize, MOST_WORK / (depth * rank))
         wanted = min(max(size / (8 * threads), 32 if threads == 1 else 1), widest)
         unit = 32 if wanted > 12 else 8
         return math.ceil(wanted / unit) * unit
 
-    def multiply(self, F: Array, axis: int, threads: int) -> Array:
-        """F @ A.T for axis 0, F @ A for axis 1."""
-        padded = scratch(len(F), F.shape[1] + 1, self.A.dtype)[:, : F.shape[1]]
-        padded[:] = F
+    def _multiply(self, out: Array, F: Array, axis: int, threads: int) -> None:
+        padded = scratch(len(F), F.shape[1], self.A.dtype)
+        padded[:, : F.shape[1]] = F
+        cells, products = self.cells(axis), products_for(self.A.dtype)
 
-        def job(start: int, stop: int) -> Array:
-            out = scratch(len(F), stop - start, self.A.dtype)
-            dense.multiply(out, padded, self.stored, start, stop, self.by_rows(axis))
-            return out[:, : stop - start]
+        def job(start: int, stop: int) -> None:
+            dense.multiply(out, padded, cells, start, stop, products)
 
-        tile = self.tile(axis, len(F), 1)
-        return np.hstack(_threads.over_ranges(job, self.A.shape[axis], tile, threads))
+        _threads.over_ranges(job, self.A.shape[axis], self._tile(axis, len(F), 1), threads)
 
     def loss(self, X: Array, Y: Array, threads: int) -> float:
-        """Half the squared norm of A - X.T @ Y. The thread count does not change its rounding."""
+        X, Y = self._with_mean(X, Y)
         if self.transposed:
             X, Y = Y, X
         Xt, Y = (np.array(F, self.A.dtype, order="C") for F in (X.T, Y))
+        stored, products = read_only(self.stored), products_for(self.A.dtype)
 
         def job(start: int, stop: int) -> float:
             room = scratch(12, min(Y.shape[1], 2000), self.A.dtype)
-            return dense.loss(self.stored[start:stop], Xt[start:stop], Y, room)
+            return dense.loss(stored[start:stop], Xt[start:stop], Y, room, products)
 
-        rows = max(12, int(min(2**19 / Y.shape[1], _MOST_WORK / Y.size)))
+        rows = max(12, int(min(2**19 / Y.shape[1], MOST_WORK / Y.size)))
         return sum(_threads.over_ranges(job, len(Xt), rows, threads))
 
 
-def _as_array(A: Any) -> Array:
-    if scipy.sparse.issparse(A):
-        raise TypeError(
-            "A is a sparse matrix, and only dense ones are supported. Pass A.toarray()."
+def read_only(array: Array) -> Array:
+    """A view that cannot be written. numba compiles for one kind or the other, so all are this."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def check_shape(shape: tuple[int, ...]) -> None:
+    """Refuse what is not a matrix with cells."""
+    if len(shape) != 2:
+        raise ValueError(f"A must have 2 dimensions, not shape {shape}. Reshape it.")
+    if 0 in shape:
+        raise ValueError(f"A is empty, with shape {shape}. Pass at least one cell.")
+
+
+def nonfinite(value: float, row: Any, column: Any) -> ValueError:
+    """The error for a cell that is NaN or infinite."""
+    if math.isnan(value):
+        return ValueError(
+            f"A has a missing cell (NaN) in row {row}, column {column}, and only complete "
+            "matrices are supported. Fill or drop the missing cells."
         )
+    return ValueError(f"A has {value} in row {row}, column {column}. Replace infinite cells.")
+
+
+def _as_array(A: Any) -> Array:
     if isinstance(A, pd.DataFrame):
         A = A.infer_objects()
         for name, dtype in A.dtypes.items():
@@ -110,14 +216,3 @@ def _as_array(A: Any) -> Array:
         A = A.to_numpy(np.float32 if single else np.float64)
     array = _checks.real_array("A", A)
     return np.where(A.mask, np.nan, array) if np.ma.is_masked(A) else array
-
-
-def _refuse_nonfinite(A: Array) -> None:
-    for i, row in enumerate(A):
-        for j in np.flatnonzero(~np.isfinite(row))[:1]:
-            if np.isnan(row[j]):
-                raise ValueError(
-                    f"A has a missing cell (NaN) in row {i}, column {j}, and only complete "
-                    "matrices are supported. Fill or drop the missing cells."
-                )
-            raise ValueError(f"A has {row[j]} in row {i}, column {j}. Replace infinite cells.")

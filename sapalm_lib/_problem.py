@@ -4,31 +4,22 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from . import _threads
+from . import _jit, _threads
 from ._checks import Array
 from ._kernels import schedule
-from ._kernels.schedule import Board, Seat
+from ._kernels.schedule import MEASURE, PLAIN, Blocks, Board, Seat
 from ._steps import Rule
 
 # kernel(board, seat, rng, rule, quota): update at most quota blocks, and say why it returned.
 Kernel = Callable[[Board, Seat, np.random.Generator, Rule, int], int]
 
-_UNUSED = np.random.default_rng(0)
-
 
 class Fault(ValueError):
     """A user's function gave a value that no update can use."""
-
-
-class Blocks(NamedTuple):
-    """How a problem is cut up for some number of threads."""
-
-    groups: Array  # as on the board
-    largest: int  # the delay that one block's update adds to the others
 
 
 class Problem(ABC):
@@ -36,20 +27,27 @@ class Problem(ABC):
 
     _m: int  # the number of blocks in the paper's sense
     _work: float  # about how many multiply-adds an epoch takes
-    _scale: float  # the least that the root of the violation is divided by
-    _regularized: bool
+    _scale = 0.0  # the least that the root of the violation is divided by
+    _work_is_known = True
     _can_sample = True
+
+    @abstractmethod
+    def _is_regularized(self) -> bool: ...
 
     @abstractmethod
     def _start(self, init: Any, rng: np.random.Generator, accelerate: bool, threads: int) -> Array:
         """A new, feasible vector from the ``init`` argument."""
 
     @abstractmethod
-    def _blocks(self, threads: int, barrier: bool) -> Blocks: ...
+    def _blocks(self, threads: int, barrier: bool, pace: int = PLAIN) -> Blocks: ...
 
     @abstractmethod
-    def _kernels(self, x: Array, count: int, threads: int, sweeps: int) -> list[Kernel]:
-        """Kernels on x for the blocks of this many threads. With no sweeps, they only measure."""
+    def _kernels(self, x: Array, count: int, threads: int, pace: int) -> list[Kernel]:
+        """Kernels on x for the blocks of this many threads."""
+
+    @abstractmethod
+    def _repair(self, x: Array) -> None:
+        """Make x feasible again where a copy, or a second writer, caught a vector half written."""
 
     @abstractmethod
     def _objective(self, x: Array, threads: int) -> float: ...
@@ -66,33 +64,44 @@ class Problem(ABC):
         """Warnings about a finished fit."""
         return []
 
-    def _survey(self, x: Array, rule: Rule, threads: int) -> Board:
-        """Measure every block at x: an epoch in which nothing moves."""
-        board = schedule.new_board(x, self._blocks(1, False).groups, "sweep", 1)
-        quota = int(min(max(1e8 * board.budget / self._work, 1), 4096))
+    def _most_overshoot(self) -> float:
+        """How far beyond its minimum an accelerated update may move a block."""
+        return 0.0
+
+    def _upkeep(self, rng: np.random.Generator, threads: int) -> Callable[[Array], float] | None:
+        """What improves x while the workers of an accelerated fit pause, and says by how much."""
+        return None
+
+    def _quota(self, blocks: Blocks) -> int:
+        """How many updates take a few milliseconds at most, by the estimate of their work."""
+        return int(min(max(1e8 * blocks.groups[-1] / self._work, 1), schedule.MOST_RECORDED // 2))
+
+    def _pass(self, x: Array, rule: Rule, threads: int, pace: int, epochs: int = 1) -> Board:
+        """A few epochs on x, whose outcome does not depend on the threads."""
+        order = "sweep" if pace == MEASURE else "synchronous"
+        blocks = self._blocks(1, False)._replace(patience=0)
+        board, quota = schedule.new_board(x, blocks, order, self._scale), self._quota(blocks)
+        schedule.open_board(board, epochs)
 
         def step(kernel: Kernel, seat: Seat) -> bool:
             seat.state[schedule.RECORDED] = 0
-            outcome = kernel(board, seat, _UNUSED, rule, quota)
+            outcome = kernel(board, seat, _jit.SOME_GENERATOR, rule, quota)
             if outcome in schedule.FAULTS:
                 raise Fault(schedule.FAULTS[outcome].format(seat.state[schedule.CULPRIT]))
             return outcome != schedule.EXHAUSTED
 
-        kernels = self._kernels(x, min(threads, board.budget), 1, 0)
+        kernels = self._kernels(x, min(threads, int(blocks.groups[-1])), 1, pace)
         seats = [schedule.new_seat(0, np.empty_like(x)) for _ in kernels]
-        _threads.run([functools.partial(step, *pair) for pair in zip(kernels, seats, strict=True)])
+        steps = [functools.partial(step, *pair) for pair in zip(kernels, seats, strict=True)]
+        _threads.run(steps, abort=functools.partial(schedule.abort, board))
         return board
 
-    def _relative(self, board: Board) -> tuple[float, float]:
-        """The root of the board's violation, as it is and free of scale."""
-        with np.errstate(over="ignore"):
-            root, size = np.sqrt([np.maximum(board.violation, 0).sum(), board.size.sum()]).tolist()
-        if size == math.inf:
-            return math.inf, math.inf
-        return root, root / (max(size, self._scale) or 1.0)
+    def _survey(self, x: Array, rule: Rule, threads: int) -> Array:
+        """The measures of every block at x: an epoch in which nothing moves."""
+        return self._pass(x, rule, threads, MEASURE).measures
 
     def _stationarity(self, x: Array, rule: Rule, threads: int) -> float:
         try:
-            return self._relative(self._survey(x, rule, threads))[1]
+            return schedule.measure(self._survey(x, rule, threads), self._scale)[1]
         except Fault:
             return math.inf

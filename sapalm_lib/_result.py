@@ -142,6 +142,8 @@ class Result(Iterate):
         """
         self._check_data()
         judge = self._judge
+        for record in self._earlier[1:]:
+            judge.problem._repair(record.x)
         rows = [(*r[:2], judge.objective(r.x), judge.stationarity(r)) for r in self._earlier]
         rows.append((self.epoch, self.seconds, self.objective, self.stationarity))
         self._earlier = []

@@ -1,8 +1,8 @@
-"""Turns the two scalar formulas of a regularizer into compiled loops over a vector."""
+"""Regularizers that act on each entry alone: two scalar formulas, compiled into loops."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba import types
@@ -10,20 +10,55 @@ from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from . import _jit
 from ._checks import Array
-
-_VECTOR = types.float64[::1]
-VALUE_SIGNATURE = types.float64(_VECTOR, _VECTOR)
-PROX_SIGNATURE = types.void(_VECTOR, types.float64, _VECTOR, types.boolean)
+from ._regularizer import BuiltIn, Loops, Regularizer
 
 
-class Loops(NamedTuple):
-    """value(x, parameters), and prox(v, step, parameters, to_float32), which works in place."""
+class Separable(Regularizer):
+    """A regularizer that acts on each entry alone. Call this to define your own.
 
-    value: Callable[[Array, Array], float]
-    prox: Callable[[Array, float, Array, bool], None]
+    Parameters
+    ----------
+    value : function (w, *parameters) -> float
+        The penalty on one entry; ``inf`` outside a constraint.
+    prox : function (v, step, *parameters) -> float
+        A global minimizer of ``value(w) + (w - v)**2 / (2 * step)``, for any positive step.
+    *parameters : float
+        Passed on to both functions, which numba compiles here.
+    """
+
+    __module__ = "sapalm_lib.prox"
+
+    def __init__(
+        self, value: Callable[..., float], prox: Callable[..., float], *parameters: float
+    ) -> None:
+        number, count = types.float64, len(parameters)
+        self._user_loops = _loops(
+            _jit.compile_user(value, "the value function", number(*[number] * (count + 1))),
+            _jit.compile_user(prox, "the prox function", number(*[number] * (count + 2))),
+            count,
+            _jit.uncached,
+        )
+        self._adopt(value, prox, parameters)
+
+    def _value(self, x: Array) -> float:
+        flat = np.array(x, np.float64, order="C", copy=None if x.flags.behaved else True).ravel()
+        return self._loops.value(flat, self._parameters)
+
+    def _prox(self, x: Array, step: float) -> Array:
+        v = np.array(x, np.float64, order="C")
+        self._loops.prox(v.ravel(), step, self._parameters, x.dtype == np.float32)
+        return v.astype(x.dtype, copy=False)
 
 
-def _loops(value: Any, prox: Any, count: int, compiler: Callable[[Any], Any]) -> Loops:
+class SeparableFormulas(BuiltIn, Separable):
+    """A separable regularizer that ships with the library."""
+
+    @property
+    def _loops(self) -> Loops:
+        return _cached_loops(*self._formulas, len(self._parameters), _jit.cached)
+
+
+def _loops(value: Any, prox: Any, count: int, compiler: Callable[..., Any]) -> Loops:
     def total(x: Array, parameters: Array) -> float:
         p = to_fixed_tuple(parameters, count)
         result = 0.0
@@ -35,27 +70,17 @@ def _loops(value: Any, prox: Any, count: int, compiler: Callable[[Any], Any]) ->
         p = to_fixed_tuple(parameters, count)
         for i in range(len(v)):
             v[i] = prox(v[i], step, *p)
-        if to_float32:
-            for i in range(len(v)):
-                w = np.float32(v[i])
-                if value(np.float64(w), *p) == np.inf:  # rounding crossed a constraint
-                    w = np.nextafter(w, np.float32(np.inf if v[i] > w else -np.inf))
-                v[i] = w
+        crossed = False  # whether rounding breaks a constraint. That is rare, and slow to mend.
+        for i in range(len(v) if to_float32 else 0):
+            crossed |= value(np.float64(np.float32(v[i])), *p) == np.inf
+        for i in range(len(v) if crossed else 0):
+            w = np.float32(v[i])
+            if value(np.float64(w), *p) == np.inf:
+                v[i] = np.nextafter(w, np.float32(np.inf if v[i] > w else -np.inf))
 
     for loop in total, apply:
         loop.__qualname__ = f"{loop.__name__}_{prox.__name__}"
-    return Loops(compiler(total), compiler(apply))
+    return Loops(compiler(total, fastmath={"reassoc"}), compiler(apply))
 
 
-@functools.cache
-def built_in(value: Any, prox: Any, count: int) -> Loops:
-    """The loops of one of the library's regularizers, from the disk cache if they are there."""
-    return _loops(value, prox, count, _jit.cached)
-
-
-def user_defined(value: Any, prox: Any, count: int) -> Loops:
-    """The loops of a user's regularizer, compiled afresh so that no edit is ever missed."""
-    number = types.float64
-    value = _jit.compile_user(value, "the value function", number(*[number] * (count + 1)))
-    prox = _jit.compile_user(prox, "the prox function", number(*[number] * (count + 2)))
-    return _loops(value, prox, count, _jit.uncached)
+_cached_loops = functools.cache(_loops)

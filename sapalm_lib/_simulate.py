@@ -92,7 +92,7 @@ def simulate(
     """
     problem = checked_problem(problem, noise)
     if isinstance(problem, Factorization):
-        problem = problem._in_float64()
+        problem = problem._for_entry_updates()
     tau, m = _checks.integer("tau", tau, 0), problem._m
     epochs, tol = _checks.integer("max_epochs", max_epochs, 0), _checks.nonnegative("tol", tol)
     every = m if record_every is None else _checks.integer("record_every", record_every, 1)
@@ -101,7 +101,7 @@ def simulate(
         raise ValueError("tau, record_every or max_epochs is too large to count. Lower it.")
     table = _delay_table(delays, tau, epochs * m, m)
     keep_path, seed = _checks.flag("keep_path", keep_path), checked_seed(seed)
-    step = _steps.checked("paper" if step is None else step, noise, problem._regularized)
+    step = _steps.checked("paper" if step is None else step, noise, problem._is_regularized)
     start_rng, step_rng, rng, probe_rng, draw_rng = np.random.default_rng(seed).spawn(5)
 
     with _threads.serial_blas():
@@ -111,7 +111,9 @@ def simulate(
         rule = _steps.make_rule(step, noise, epochs, m, tau, lipschitz)
         weight = lipschitz() / (2 * math.sqrt(m)) if tau else 0.0
         plan = delayed.Plan(epochs * m, tau, table, in_order, every, tol, weight)
-        general = _literal.literal(problem, x) if isinstance(problem, Factorization) else problem
+        general = (
+            _literal.literal(problem, x, None) if isinstance(problem, Factorization) else problem
+        )
         assert isinstance(general, Composite)
         state = _new_state(general, x, plan, keep_path)
         weights = np.array([_steps.rule_at(rule, e).damping for e in range(epochs + 1)])

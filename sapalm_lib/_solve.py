@@ -15,7 +15,7 @@ from ._problem import Problem
 from ._result import ConvergenceWarning, Iterate, Judge, Result
 from .noise import Minibatch
 
-_MOST_THREADS = 1024
+MOST_THREADS = 1024
 
 
 def solve(
@@ -63,7 +63,8 @@ def solve(
         with noise ``PaperStep(tau=0)``, whose weights c_k match the noise.
     noise : noise.Gaussian or noise.Minibatch, optional
     accelerate : bool
-        In a factorization, sweep each tile twice for one product. False is the paper's update.
+        In a factorization: several sweeps for each product, safeguarded overshoot, rescaling,
+        and revival of dead components. False is the paper's update.
     callback : function (iterate), optional
         Called on this thread after each epoch. Returning True stops the fit. The other
         workers do not wait for it, so a slow one skips epochs.
@@ -75,13 +76,12 @@ def solve(
     Result
     """
     problem = checked_problem(problem, noise)
-    if threads is not None and _checks.integer("threads", threads, 1) > _MOST_THREADS:
-        raise ValueError(f"threads must be at most {_MOST_THREADS}, not {threads}.")
+    if threads is not None and _checks.integer("threads", threads, 1) > MOST_THREADS:
+        raise ValueError(f"threads must be at most {MOST_THREADS}, not {threads}.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one argument, not {callback!r}.")
-    useful = _threads.default_count(problem._work)
     settings = Settings(
-        threads=useful if threads is None else int(threads),
+        threads=_threads.default_count(problem._work) if threads is None else int(threads),
         max_epochs=_checks.integer("max_epochs", max_epochs, 0),
         tol=_checks.nonnegative("tol", tol),
         max_seconds=math.inf if max_seconds is None else _checks.above("max_seconds", max_seconds),
@@ -91,23 +91,39 @@ def solve(
         callback=callback,
         progress=None if progress is None else _checks.flag("progress", progress),
     )
-    step = _steps.checked(step, noise, problem._regularized)
-    helpers = min(settings.threads, useful)
-    # Children of the seed, so the start is unrelated to data drawn with the same seed.
-    start_rng, step_rng, run_rng = np.random.default_rng(settings.seed).spawn(3)
+    step = _steps.checked(step, noise, problem._is_regularized)
     with _threads.serial_blas():
-        x = problem._start(init, start_rng, settings.accelerate, helpers)
-        barrier = schedule == "synchronous"
-        tau = (settings.threads - 1) * problem._blocks(settings.threads, barrier).largest
-        lipschitz = functools.partial(problem._lipschitz, x, step_rng, helpers)
-        rule = _steps.make_rule(step, noise, settings.max_epochs, problem._m, tau, lipschitz)
-        run = Run(Judge(problem, rule, helpers), x, settings, run_rng)
-        result = run.finish()
+        run = prepare(problem, settings, init, step, noise)
+        try:
+            result = run.finish()
+        except KeyboardInterrupt:
+            result = run.interrupted()
+            message = f"Interrupted at epoch {result.epoch:g}. The result holds the iterate so far."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
     if result.status == "diverged":
         warn_of_divergence(result, run.cause)
     else:
         _warn(problem, result, settings.tol)
     return result
+
+
+def prepare(
+    problem: Problem,
+    settings: Settings,
+    init: Any,
+    step: float | _steps.PaperStep = 1.0,
+    noise: _steps.Noise = None,
+) -> Run:
+    """A run that is ready to finish, from checked arguments."""
+    helpers = _threads.for_one_pass(problem._work, settings.threads)
+    # Children of the seed, so the start is unrelated to data drawn with the same seed.
+    start_rng, step_rng, run_rng = np.random.default_rng(settings.seed).spawn(3)
+    x = problem._start(init, start_rng, settings.accelerate, helpers)
+    tau, barrier = settings.threads - 1, settings.schedule == "synchronous"
+    tau *= problem._blocks(settings.threads, barrier).largest if tau else 0
+    lipschitz = functools.partial(problem._lipschitz, x, step_rng, helpers)
+    rule = _steps.make_rule(step, noise, settings.max_epochs, problem._m, tau, lipschitz)
+    return Run(Judge(problem, rule, helpers), x, settings, run_rng)
 
 
 def checked_problem(problem: Any, noise: Any) -> Problem:
@@ -122,12 +138,12 @@ def checked_problem(problem: Any, noise: Any) -> Problem:
     return problem
 
 
-def checked_seed(seed: Any) -> int:
+def checked_seed(seed: Any, name: str = "seed") -> int:
     """The seed argument, or a fresh one that the result can report."""
     return (
         int(np.random.default_rng().integers(2**63))
         if seed is None
-        else _checks.integer("seed", seed, 0)
+        else _checks.integer(name, seed, 0)
     )
 
 

@@ -1,25 +1,24 @@
-"""Starting points for a factorization."""
+"""Starting points for a factorization, and for components that have died."""
 
 import math
 
 import numpy as np
 
 from ._checks import Array
-from ._matrix import DenseMatrix
-from .prox import Separable
+from ._matrix import Matrix
+from ._regularizer import ENTRY, MIXTURE
+from ._tiling import Regularizers
 
-Regularizers = tuple[Separable, Separable]
+Triplets = tuple[Array, Array, Array]  # U, s and V, for the matrix U.T @ diag(s) @ V
 
 
-def random(
-    matrix: DenseMatrix, rank: int, regs: Regularizers, rng: np.random.Generator
-) -> list[Array]:
+def random(matrix: Matrix, rank: int, regs: Regularizers, rng: np.random.Generator) -> list[Array]:
     """Normal entries, of deviation 0.1 for data of size 1, with signs that suit the constraints."""
-    deviation = 0.1 * math.sqrt(matrix.norm / math.sqrt(matrix.A.size))
+    deviation = 0.1 * math.sqrt(matrix.norm / math.sqrt(math.prod(matrix.A.shape)))
     factors = []
     for size, reg in zip(matrix.A.shape, regs, strict=True):
         draw = deviation * rng.standard_normal((rank, size))
-        if reg.value(draw) == math.inf:
+        if reg._scope == ENTRY and reg._value(draw) == math.inf:
             plus, minus = reg._project(draw), reg._project(-draw)
             draw = np.where(abs(plus) >= abs(minus), plus, minus)
         factors.append(draw)
@@ -27,31 +26,149 @@ def random(
 
 
 def svd(
-    matrix: DenseMatrix, rank: int, regs: Regularizers, rng: np.random.Generator, threads: int
+    matrix: Matrix, rank: int, regs: Regularizers, rng: np.random.Generator, threads: int
 ) -> list[Array]:
-    """The leading singular pairs, each with the sign that loses least to the constraints.
+    """The leading singular pairs, fitted to the constraints. For nonnegative factors, NNDSVD.
 
-    For nonnegative factors this is NNDSVD. Components that the SVD cannot supply are random.
+    Components that the SVD cannot supply are random.
     """
-    X, Y = random(matrix, rank, regs, rng)
-    U, values, V = leading_singular(matrix, rank, rng, threads)
-    for k in np.flatnonzero(values > 100 * np.finfo(matrix.A.dtype).eps * values[0]):
-        root = math.sqrt(values[k])
-        pairs = [(regs[0]._project(s * U[k]), regs[1]._project(s * V[k])) for s in (root, -root)]
-        x, y = max(pairs, key=lambda pair: (pair[0] @ U[k]) * (pair[1] @ V[k]))
-        if x.any() and y.any():
-            X[k], Y[k] = x, y
+    factors = [np.zeros((rank, size)) for size in matrix.A.shape]
+    triplets = leading_singular(matrix, rank, rng, threads)
+    if any(reg._scope >= MIXTURE for reg in regs):
+        missing = place_examples(factors, np.arange(rank), triplets, regs, rng)
+    else:
+        missing = place_pairs(factors, np.arange(rank), triplets, regs)
+    if len(missing):
+        for factor, draw in zip(factors, random(matrix, rank, regs, rng), strict=True):
+            factor[missing] = draw[missing]
+    return factors
+
+
+def varimax(matrix: Matrix, rank: int, rng: np.random.Generator, threads: int) -> list[Array]:
+    """The truncated SVD, as orthonormal X and a Y that is turned to have few large entries.
+
+    The largest component comes first.
+    """
+    U, values, V = leading_singular(matrix, rank, rng, threads, rounds=3)
+    V, turn, score = values[:, None] / (matrix.norm or 1) * V, np.eye(len(V)), 0.0
+    for _ in range(20 if len(V) > 1 else 0):
+        turned = turn @ V
+        left, gains, right = np.linalg.svd((turned * turned * turned) @ V.T)
+        turn, before, score = left @ right, score, gains.sum()
+        if score < 1.001 * before:
+            break
+    turn = turn[np.argsort(-np.linalg.norm(turn * values, axis=1))]
+    X, Y = (np.zeros((rank, size)) for size in matrix.A.shape)
+    X[: len(V)], Y[: len(V)] = turn @ U, matrix.norm * turn @ V
     return [X, Y]
 
 
+def place_pairs(factors: list[Array], rows: Array, triplets: Triplets, regs: Regularizers) -> Array:
+    """Put a singular pair in each of these rows, with the sign that loses least to constraints.
+
+    Returns the rows that got none.
+    """
+    U, values, V = triplets
+    used, roots = rows[: len(values)], np.sqrt(values)[:, None]
+
+    def projected(side: int, block: Array) -> Array:
+        whole = factors[side]
+        whole[used] = block
+        return regs[side]._project(whole)[used]
+
+    def overlap(x: Array, y: Array) -> Array:
+        return np.asarray(np.vecdot(x, U) * np.vecdot(y, V))[:, None]
+
+    plus, minus = ([projected(0, r * U), projected(1, r * V)] for r in (roots, -roots))
+    better = overlap(*plus) >= overlap(*minus)
+    pair = [np.where(better, p, m) for p, m in zip(plus, minus, strict=True)]
+    for side in 1, 0:  # what a bound took from one factor, the other makes up
+        squares = (np.vecdot(pair[0], pair[0]) * np.vecdot(pair[1], pair[1]))[:, None]
+        ratio = roots**2 * overlap(*pair) / np.where(squares, squares, 1)
+        if abs(ratio - 1).max(initial=0) > 1e-6:
+            pair[side] = projected(side, ratio * pair[side])
+    factors[0][used], factors[1][used] = pair
+    return np.concatenate([used[~(pair[0].any(axis=1) & pair[1].any(axis=1))], rows[len(used) :]])
+
+
+def place_examples(
+    factors: list[Array],
+    rows: Array,
+    triplets: Triplets,
+    regs: Regularizers,
+    rng: np.random.Generator,
+) -> Array:
+    """Where one factor holds mixing weights, put examples from the data in these rows of the other.
+
+    The triplets describe the residual. Examples are picked in its span by greedy k-means++.
+    Returns the rows that got none.
+    """
+    side = 0 if regs[0]._scope >= MIXTURE else 1
+    (weights, examples), values = (factors[side], factors[1 - side]), triplets[1]
+    points, basis = values[:, None] * triplets[2 * side], triplets[2 - 2 * side]
+    squares, fresh = np.vecdot(points.T, points.T), len(rows) == len(weights)
+    nearest, owner = np.full(len(squares), np.inf) if fresh else squares, np.full(len(squares), -1)
+    for k in rows:
+        odds = nearest / total if 0 < (total := nearest.sum()) < math.inf else None
+        picks = rng.choice(len(squares), 2 + int(math.log(len(weights))), p=odds)
+        distances = squares - 2 * points[:, picks].T @ points + squares[picks, None]
+        distances = np.clip(distances, 0, nearest)
+        best = distances.sum(axis=1).argmin()
+        examples[k] = weights[:, picks[best]] @ examples + points[:, picks[best]] @ basis
+        owner[distances[best] < nearest], nearest = k, distances[best]
+    if fresh:
+        weights[:] = owner == rows[:, None]
+    return rows[:0]
+
+
 def leading_singular(
-    matrix: DenseMatrix, count: int, rng: np.random.Generator, threads: int
-) -> tuple[Array, Array, Array]:
-    """U, s, V with A close to U.T @ diag(s) @ V, by randomized subspace iteration."""
-    V = rng.standard_normal((min(count + 6, *matrix.A.shape), matrix.A.shape[1]))
-    for _ in range(2):
-        V /= np.linalg.norm(V) or 1
-        U = np.linalg.qr(matrix.multiply(V, 0, threads).T.astype(np.float64))[0].T
-        V = matrix.multiply(U, 1, threads).astype(np.float64)
-    right, values, left = np.linalg.svd(V.T, full_matrices=False)
-    return left[:count] @ U, values[:count], right.T[:count]
+    matrix: Matrix,
+    count: int,
+    rng: np.random.Generator,
+    threads: int,
+    fit: tuple[Array, Array] | None = None,
+    rounds: int = 2,
+) -> Triplets:
+    """At most count triplets of the matrix, or of its residual, by randomized subspace iteration.
+
+    Those that rounding could explain are left out.
+    """
+
+    def multiply(F: Array, axis: int) -> Array:
+        product = matrix.multiply(F, axis, threads).astype(np.float64)
+        return product if fit is None else product - (F @ fit[1 - axis].T) @ fit[axis]
+
+    # The random draws, and the last decomposition, are along the shorter side.
+    long = int(matrix.A.shape[1] > matrix.A.shape[0])
+    width, depth = min(count + 6, *matrix.A.shape), matrix.A.shape[1 - long]
+    if width == depth:  # the subspace is everything
+        short, values, basis = _decompose(multiply(np.eye(depth), long))
+        pair = basis, short.T
+    else:
+        short = rng.standard_normal((width, depth)) / math.sqrt(depth)
+        for _ in range(rounds):
+            basis = _orthonormal(multiply(short, long))
+            left, values, short = _decompose(multiply(basis, 1 - long))
+        pair = left[:, :count].T @ basis, short
+    count = min(count, int((values > 100 * np.finfo(matrix.A.dtype).eps * matrix.norm).sum()))
+    return pair[long][:count], values[:count], pair[1 - long][:count]
+
+
+def _orthonormal(F: Array) -> Array:
+    """Rows that span those of F. Where it is accurate, the Gram matrix is far faster than QR."""
+    gram = F @ F.T
+    norms = np.sqrt(gram.diagonal())
+    if norms.all():
+        values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
+        if values[0] > 1e-9 * values[-1]:
+            return np.asarray((vectors / np.sqrt(values) / norms[:, None]).T @ F)
+    return np.linalg.qr(F.T)[0].T
+
+
+def _decompose(F: Array) -> tuple[Array, Array, Array]:
+    """The SVD of a wide matrix."""
+    if F.size < 2000:
+        return np.linalg.svd(F, full_matrices=False)
+    basis = _orthonormal(F)
+    left, values, right = np.linalg.svd(F @ basis.T)
+    return left, values, right @ basis

@@ -55,6 +55,18 @@ def violation(distance: float, gamma: float, lipschitz: float) -> float:
     return distance / gamma / (gamma * lipschitz)
 
 
+@formula
+def next_overshoot(overshoot: float, ratio: float, most: float) -> float:
+    """How far beyond its minimum to move a block, given how the violation fell in an epoch.
+
+    In linear over-relaxation, too large an overshoot is itself the rate of convergence. So a
+    slower rate calls for more of it, and any other for less.
+    """
+    if ratio > overshoot**0.7:
+        return min(overshoot + 0.25 * (1 - overshoot), most)
+    return max(1 - 1.15 * (1 - overshoot), 0.0)
+
+
 @dataclass(frozen=True, kw_only=True)
 class PaperStep:
     """The step of the paper's Assumption 3: 1 / (a c_k (L_j + 2 L tau / sqrt(m))).
@@ -89,7 +101,7 @@ class PaperStep:
             _checks.above("lipschitz", self.lipschitz)
 
 
-def checked(step: Any, noise: Any, regularized: bool) -> float | PaperStep:
+def checked(step: Any, noise: Any, regularized: Callable[[], bool]) -> float | PaperStep:
     """The step as a multiple of 1 / L_j or as the paper's rule. Warns if the noise defeats it."""
     if not isinstance(noise, Noise):
         raise TypeError(f"noise must be None, noise.Gaussian or noise.Minibatch, not {noise!r}.")
@@ -102,7 +114,7 @@ def checked(step: Any, noise: Any, regularized: bool) -> float | PaperStep:
     rule = step if isinstance(step, PaperStep) else _checks.above("step", step)
     if noise is None or noise.alpha > 1 or noise == Gaussian(0, alpha=noise.alpha):
         return rule
-    if noise.alpha == 0 and regularized:
+    if noise.alpha == 0 and regularized():
         gap = "noise that does not vanish (alpha=0) together with a regularizer. Use alpha > 0"
     elif noise.alpha == 1:
         gap = "alpha=1, which is neither summable nor below 1. Use an alpha on either side"

@@ -15,10 +15,20 @@ T = TypeVar("T")
 _WORK_PER_THREAD = 2e6  # multiply-adds; a thread costs more to start than less work takes
 
 
+def useful_count(work: float) -> int:
+    """The most threads that this much work pays for."""
+    return max(int(work / _WORK_PER_THREAD), 1)
+
+
 def default_count(work: float) -> int:
     """The cores this process may use, or fewer where there is too little work for them."""
-    wanted = int(work / _WORK_PER_THREAD)
+    wanted = useful_count(work)
     return min(wanted, int(joblib.cpu_count())) if wanted > 1 else 1
+
+
+def for_one_pass(work: float, most: int) -> int:
+    """The threads for a single pass of this much work, which must pay for their start alone."""
+    return min(useful_count(work / 10), most, default_count(work))
 
 
 def run(
@@ -29,8 +39,13 @@ def run(
     """Call each step until it returns False: the first on this thread, the rest on their own.
 
     begin is called once all threads exist. An exception in any of them, Ctrl-C included,
-    calls abort and is raised here after every thread has ended.
+    calls abort on the others and is raised here after every thread has ended.
     """
+    if len(steps) == 1:
+        begin()
+        while steps[0]():
+            pass
+        return
     errors: list[BaseException] = []
     gate = threading.Event()
 

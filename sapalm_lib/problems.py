@@ -10,6 +10,7 @@ from ._checks import Array
 from ._composite import Composite
 from ._factorization import Factorization
 from ._regression import Regression
+from ._regularizer import Regularizer
 
 __all__ = [
     "firm_pca",
@@ -55,7 +56,8 @@ def literal(problem: Factorization, init: Any = "random", seed: int = 0) -> Comp
     if not isinstance(problem, Factorization):
         raise TypeError(f"literal takes a Factorization, not {type(problem).__name__}.")
     rng = np.random.default_rng(_checks.integer("seed", seed, 0)).spawn(1)[0]
-    return _literal.literal(problem, problem._start(init, rng, False, 1))
+    x, problem = problem._start(init, rng, False, 1), problem._for_entry_updates()
+    return _literal.literal(problem, x, problem._lipschitz(x, np.random.default_rng(0), 1) or None)
 
 
 class _Planted(Factorization):
@@ -69,7 +71,7 @@ def planted_sparse_pca(
     *,
     density: float = 0.1,
     noise: float = 1.0,
-    reg: prox.Separable | None = None,
+    reg: Regularizer | None = None,
 ) -> Factorization:
     """A = X.T @ Y plus normal noise of this deviation, with reg on both factors.
 

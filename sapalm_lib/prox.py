@@ -2,92 +2,42 @@
 
     prox(v, step) = argmin_w  r(w) + |w - v|^2 / (2 step).
 
-The formulas are for one entry w; a vector's value is their sum.
+The formulas of a separable one are for one entry w, and a vector's value is their sum.
+Those of a coupled one are for a vector x.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from . import _checks, _jit, _separable
+from . import _checks
 from ._checks import Array
+from ._coupled import Coupled, CoupledFormulas
 from ._jit import formula
+from ._regularizer import MIXTURE, VANISHING_STEP, VERTEX, Regularizer
+from ._separable import Separable, SeparableFormulas
 
-__all__ = ["L0", "L1", "Box", "ElasticNet", "Firm", "NonNegative", "Ridge", "Separable"]
+__all__ = [
+    "L0",
+    "L1",
+    "SCAD",
+    "Box",
+    "Coupled",
+    "ElasticNet",
+    "Firm",
+    "GroupLasso",
+    "KSparse",
+    "L2Ball",
+    "NonNegative",
+    "OneHot",
+    "Ridge",
+    "Separable",
+    "Simplex",
+]
 
-
-class Separable:
-    """A regularizer that acts on each entry alone. Call this to define your own.
-
-    Parameters
-    ----------
-    value : function (w, *parameters) -> float
-        The penalty on one entry; ``inf`` outside a constraint.
-    prox : function (v, step, *parameters) -> float
-        A global minimizer of ``value(w) + (w - v)**2 / (2 * step)``, for any positive step.
-    *parameters : float
-        Passed on to both functions, which numba compiles here.
-    """
-
-    def __init__(
-        self, value: Callable[..., float], prox: Callable[..., float], *parameters: float
-    ) -> None:
-        self._parameters = np.array([_checks.real("A parameter", p) for p in parameters])
-        self._user_loops = _separable.user_defined(value, prox, len(parameters))
-        self._label = (
-            f"Separable({', '.join([value.__name__, prox.__name__, *map(str, parameters)])})"
-        )
-
-    def value(self, x: ArrayLike) -> float:
-        """The sum of the penalty over the entries of x; ``inf`` if x breaks a constraint."""
-        flat = np.require(_checks.finite_array("x", x), np.float64, ["C", "A", "W"]).ravel()
-        return self._loops.value(flat, self._parameters)
-
-    def prox(self, x: ArrayLike, step: float) -> Array:
-        """The proximal point of x, as a new array of the same shape. float32 stays float32."""
-        x = _checks.finite_array("x", x)
-        v = np.array(x, np.float64).ravel()
-        self._loops.prox(v, _checks.above("step", step), self._parameters, x.dtype == np.float32)
-        return v.reshape(x.shape).astype(x.dtype, copy=False)
-
-    def __repr__(self) -> str:
-        return self._label
-
-    @property
-    def _loops(self) -> _separable.Loops:
-        return self._user_loops
-
-    def _addresses(self) -> tuple[int, int]:
-        return (
-            _jit.address(self._loops.value, _separable.VALUE_SIGNATURE),
-            _jit.address(self._loops.prox, _separable.PROX_SIGNATURE),
-        )
-
-    def _probe(self) -> Array:
-        """The penalty on single entries of either sign, from 1e-12 up to 1e12 in the last row."""
-        return np.array([[self.value(s * 10.0**e) for s in (-1, 1)] for e in range(-12, 13, 3)])
-
-    def _is_zero(self) -> bool:
-        return not self._probe().any()
-
-    def _project(self, x: Array) -> Array:
-        """The nearest point that meets the constraints: the prox as its step vanishes."""
-        return x if self.value(x) < math.inf else self.prox(x, 1e-200)
-
-
-class _BuiltIn(Separable):
-    _formulas: tuple[Any, Any]  # value, prox
-
-    def __init__(self, parameters: list[float], **shown: float) -> None:
-        self._parameters = np.array(parameters, np.float64)
-        self._label = f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in shown.items())})"
-
-    @property
-    def _loops(self) -> _separable.Loops:
-        return _separable.built_in(*self._formulas, len(self._parameters))
+_SLACK = 1e-6  # by which a norm or a sum may miss its bound: rounding, in float32 too
 
 
 @formula
@@ -98,10 +48,10 @@ def _convex_value(w: float, lam: float, mu: float, lower: float, upper: float) -
 @formula
 def _convex_prox(v: float, step: float, lam: float, mu: float, lower: float, upper: float) -> float:
     soft = v - min(max(v, -step * lam), step * lam)
-    return min(max(soft / (1 + step * mu), lower), upper)
+    return min(max(soft * (1 / (1 + step * mu)), lower), upper)
 
 
-class _Convex(_BuiltIn):
+class _Convex(SeparableFormulas):
     """lam |w| + (mu/2) w^2 on lower <= w <= upper."""
 
     _formulas = _convex_value, _convex_prox
@@ -159,7 +109,7 @@ def _l0_prox(v: float, step: float, lam: float) -> float:
     return v if abs(v) > math.sqrt(2 * step * lam) else 0.0
 
 
-class L0(_BuiltIn):
+class L0(SeparableFormulas):
     """lam for each nonzero entry. Nonconvex; its prox is hard thresholding."""
 
     _formulas = _l0_value, _l0_prox
@@ -184,7 +134,7 @@ def _firm_prox(v: float, step: float, lam: float, knee: float, mu: float) -> flo
     return math.copysign(size, v) if size > 0 else 0.0
 
 
-class Firm(_BuiltIn):
+class Firm(SeparableFormulas):
     """lam (|w| - w^2 / (2 knee)) up to |w| = knee and lam knee / 2 beyond, plus (mu/2) w^2.
 
     Nonconvex: MCP with gamma = knee / lam. Its prox zeroes small values and keeps large ones.
@@ -197,10 +147,197 @@ class Firm(_BuiltIn):
         super().__init__([lam, _checks.above("knee", knee), mu], lam=lam, knee=knee, mu=mu)
 
 
+@formula
+def _scad_value(w: float, lam: float, a: float) -> float:
+    size = min(abs(w), a * lam)
+    return lam * size - max(size - lam, 0.0) ** 2 / (2 * (a - 1))
+
+
+@formula
+def _scad_prox(v: float, step: float, lam: float, a: float) -> float:
+    size = abs(v)
+    best = min(max(size - step * lam, 0.0), lam)
+    if step >= a - 1:  # concave in the middle, so a minimum lies on one side of it
+        far = max(size, a * lam)
+        saving = _scad_value(far, lam, a) - _scad_value(best, lam, a)
+        if 2 * step * saving < (best - size) ** 2 - (far - size) ** 2:
+            best = far
+    elif best == lam:
+        best = min(max(((a - 1) * size - step * a * lam) / (a - 1 - step), lam), size)
+    return math.copysign(best, v) if best > 0 else 0.0
+
+
+class SCAD(SeparableFormulas):
+    """lam |w| up to |w| = lam, then a parabola that levels off at |w| = a lam (Fan and Li, 2001).
+
+    Nonconvex. Its prox shrinks small values as L1 does, and keeps large ones.
+    """
+
+    _formulas = _scad_value, _scad_prox
+
+    def __init__(self, lam: float, a: float = 3.7) -> None:
+        lam, a = _checks.nonnegative("lam", lam), _checks.above("a", a, 1)
+        super().__init__([lam, a], lam=lam, a=a)
+
+
+@formula
+def _norm(x: Array) -> float:
+    total = 0.0
+    for w in x:
+        total += w * w
+    if 1e-280 < total < math.inf:
+        return math.sqrt(total)
+    unit, total = 1e160 if total > 1 else 1e-160, 0.0  # the squares left the range of floats
+    for w in x:
+        total += (w / unit) ** 2
+    return unit * math.sqrt(total)
+
+
+@formula
+def _scale(v: Array, factor: float) -> None:
+    for i in range(len(v)):
+        v[i] *= factor
+
+
+@formula
+def _ball_value(x: Array, radius: float) -> float:
+    return 0.0 if _norm(x) <= radius * (1 + _SLACK) else math.inf
+
+
+@formula
+def _ball_prox(v: Array, step: float, radius: float) -> None:
+    norm, inner = _norm(v), radius * (1 - 2e-15)  # inside, however the norm is rounded
+    if norm > inner:
+        _scale(v, inner / norm)
+
+
+class L2Ball(CoupledFormulas):
+    """The constraint |x|_2 <= radius."""
+
+    _formulas = _ball_value, _ball_prox
+
+    def __init__(self, radius: float = 1.0, per: str = "vector") -> None:
+        super().__init__([_checks.above("radius", radius)], per, radius=radius)
+
+
+@formula
+def _group_value(x: Array, lam: float) -> float:
+    return lam * _norm(x)
+
+
+@formula
+def _group_prox(v: Array, step: float, lam: float) -> None:
+    norm = _norm(v)
+    _scale(v, 0.0 if norm <= step * lam else 1 - step * lam / norm)
+
+
+class GroupLasso(CoupledFormulas):
+    """lam |x|_2, which zeroes whole vectors: rows or columns of A, or else components."""
+
+    _formulas = _group_value, _group_prox
+
+    def __init__(self, lam: float, per: str = "vector") -> None:
+        super().__init__([_checks.nonnegative("lam", lam)], per, lam=lam)
+
+
+@formula
+def _sparse_value(x: Array, k: float) -> float:
+    return 0.0 if np.count_nonzero(x) <= k else math.inf
+
+
+@formula
+def _sparse_prox(v: Array, step: float, k: float) -> None:
+    if k >= len(v):
+        return
+    cut, ties = np.partition(np.abs(v), len(v) - int(k))[len(v) - int(k)], k
+    for w in v:
+        ties -= abs(w) > cut
+    for i in range(len(v)):
+        ties -= abs(v[i]) == cut
+        if abs(v[i]) < cut or (abs(v[i]) == cut and ties < 0):
+            v[i] = 0
+
+
+class KSparse(CoupledFormulas):
+    """The constraint of at most k nonzeros. Nonconvex; its prox keeps the k largest.
+
+    With ``per="component"``, k may be a sequence with a count for each component.
+    """
+
+    _formulas = _sparse_value, _sparse_prox
+
+    def __init__(self, k: int | Sequence[int], per: str = "vector") -> None:
+        counts: Any = np.asarray(k, object).tolist()
+        if isinstance(counts, list) and counts and per == "component":
+            super().__init__([[_checks.integer("k", count, 1)] for count in counts], per, k=counts)
+        else:
+            super().__init__([_checks.integer("k", k, 1)], per, k=k)
+
+
+@formula
+def _simplex_value(x: Array) -> float:
+    return 0.0 if x.min() >= 0 and abs(x.sum() - 1) <= _SLACK else math.inf
+
+
+@formula
+def _simplex_prox(v: Array, step: float) -> None:
+    # Spreading a rounding error over all entries would lift the zeros.
+    if step > VANISHING_STEP or _simplex_value(v) != 0:
+        _cut_to_unit_sum(v)
+    _scale(v, 1 / v.sum())
+
+
+@formula
+def _cut_to_unit_sum(v: Array) -> None:
+    # Michelot's method: raise the cut until the entries above it stay the same. Measured
+    # from the largest entry, the cut lies between -1 and 0 however large v is.
+    top, cut, kept = v.max(), -1.0, len(v) + 1
+    while True:
+        total, count = 0.0, 0
+        for w in v:
+            total += w - top if w - top > cut else 0.0
+            count += w - top > cut
+        if count == 0 or count >= kept:
+            break
+        cut, kept = (total - 1) / count, count
+    for i in range(len(v)):
+        v[i] = max(v[i] - top - cut, 0.0)
+
+
+class Simplex(CoupledFormulas):
+    """The constraint that x is nonnegative and adds up to one."""
+
+    _formulas, _per_vector = (_simplex_value, _simplex_prox), MIXTURE
+
+    def __init__(self, per: str = "vector") -> None:
+        super().__init__([], per)
+
+
+@formula
+def _one_hot_value(x: Array) -> float:
+    return 0.0 if np.count_nonzero(x) == 1 and x.sum() == 1 else math.inf
+
+
+@formula
+def _one_hot_prox(v: Array, step: float) -> None:
+    best = v.argmax()
+    v[:] = 0
+    v[best] = 1
+
+
+class OneHot(CoupledFormulas):
+    """The constraint that one entry is 1 and the rest are 0. As ``reg_x``, it gives k-means."""
+
+    _formulas, _per_vector = (_one_hot_value, _one_hot_prox), VERTEX
+
+    def __init__(self, per: str = "vector") -> None:
+        super().__init__([], per)
+
+
 _NONE = Box(-math.inf, math.inf)
 
 
-def _checked(name: str, reg: Any) -> Separable:
-    if reg is not None and not isinstance(reg, Separable):
+def _checked(name: str, reg: Any) -> Regularizer:
+    if reg is not None and not isinstance(reg, Regularizer):
         raise TypeError(f"{name} must be None or a regularizer such as prox.L1(1.0), not {reg!r}.")
     return _NONE if reg is None else reg

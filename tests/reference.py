@@ -16,13 +16,13 @@ def soft(v, cut):
     return np.sign(v) * np.maximum(np.abs(v) - cut, 0)
 
 
-def entry_by_entry(A, X, Y, lam, epochs, gamma=lambda L: 1 / L, sweeps=1):
+def entry_by_entry(A, X, Y, lam, epochs, gamma=lambda L: 1 / L):
     """Section 5 as written: each entry of X, then of Y, from a freshly computed residual."""
     X, Y = X.astype(float), Y.astype(float)
     for _ in range(epochs):
         for F, other, data in (X, Y, A), (Y, X, A.T):
             for i in range(F.shape[1]):
-                for k in list(range(len(F))) * sweeps:
+                for k in range(len(F)):
                     gradient = other[k] @ (F[:, i] @ other - data[i])
                     step = gamma(other[k] @ other[k])
                     F[k, i] = soft(F[k, i] - step * gradient, step * lam)

@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.sparse
 from hypothesis import example, given
 from hypothesis import strategies as st
 from reference import factors, planted, run, soft, with_l1
@@ -113,7 +112,6 @@ def spoiled(value):
         ([[1, None]], r"None at \(0, 1\)"),
         ([[1, 2], [3]], "different lengths"),
         (pd.DataFrame({"a": [1], "name": ["x"]}), "Column 'name'"),
-        (scipy.sparse.eye(3), "toarray"),
         (A * 1e200, "Rescale A"),
         (A * 1e-200, "Rescale A"),
         (np.float32(A * 1e30), "Rescale A"),

@@ -98,7 +98,7 @@ def coverage(reader, depth, batch, rng, draws):
 
 @given(st.integers(1, 1500), st.integers(1, 1600))
 def test_a_batch_has_its_size_and_favours_no_column(depth, batch):
-    reader, rng = reading.new_reader(1, depth, depth, np.dtype(float)), np.random.default_rng(0)
+    reader, rng = reading.new_reader(1, depth, depth, np.empty((0, 0))), np.random.default_rng(0)
     size = min(batch, depth)
     once = coverage(reader, depth, float(batch), rng, 1)
     assert np.count_nonzero(once) == size
@@ -140,7 +140,7 @@ def test_a_batch_that_covers_the_matrix_is_exact(monkeypatch):
     sampled_once = run(problem, 1, noise=growing)
     expected = run(problem, 3, init=sampled_once, step="paper")
     np.testing.assert_array_equal(run(problem, 4, noise=growing).X, expected.X)
-    monkeypatch.setattr("sapalm_lib._factorization._SNAPSHOT_BYTES", 3 * 8 * 40)
+    monkeypatch.setattr("sapalm_lib._matrix._SNAPSHOT_BYTES", 3 * 8 * 40)
     np.testing.assert_allclose(run(problem, 1, noise=growing).X, sampled_once.X, atol=1e-9)
 
 

@@ -31,7 +31,6 @@ def test_one_thread_makes_the_papers_entry_by_entry_update(rows, columns, rank, 
     ("options", "reference"),
     [
         ({}, {}),
-        ({"accelerate": True}, {"sweeps": 2}),
         ({"threads": 3, "schedule": "synchronous"}, {}),
         ({"threads": 16, "schedule": "synchronous"}, {}),
         ({"step": 0.5}, {"gamma": lambda L: 0.5 / L}),
@@ -52,7 +51,7 @@ def test_each_step_rule_matches_numpy(options, reference, dtype, error):
 
 @pytest.mark.parametrize("order", "CF")
 def test_a_factor_too_large_for_one_snapshot_is_read_in_pieces(order, monkeypatch):
-    monkeypatch.setattr("sapalm_lib._factorization._SNAPSHOT_BYTES", 8 * 8 * 20)
+    monkeypatch.setattr("sapalm_lib._matrix._SNAPSHOT_BYTES", 8 * 8 * 20)
     start = factors(A, 8)
     result = run(with_l1(np.asarray(A, order=order), 8, 0.5), 3, init=start)
     np.testing.assert_allclose(result.Y, entry_by_entry(A, *start, 0.5, 3)[1], atol=1e-10)

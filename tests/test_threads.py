@@ -80,7 +80,8 @@ def draw(board, seat, rng, count):
 
 
 def drawn(schedule, count, worker=0):
-    board = kernel.new_board(np.zeros(1), np.array([0, 4, 10]), schedule, 1000)
+    board = kernel.new_board(np.zeros(1), kernel.Blocks(np.array([0, 4, 10]), 1), schedule, 1.0)
+    kernel.open_board(board, 1000)
     return np.array(
         draw(board, kernel.new_seat(worker, np.zeros(1)), np.random.default_rng(0), count)
     )

@@ -17,9 +17,11 @@ from .schedule import (
     CULPRIT,
     DONE,
     EXHAUSTED,
-    OWN,
     PAUSED,
+    SIZE,
+    STAGED,
     SYNCHRONOUS,
+    VIOLATION,
     Board,
     Seat,
     commit,
@@ -74,15 +76,15 @@ def work(
         for i in range(high - low):
             distance += (w[i] - x[low + i]) ** 2
             size += max(x[low + i] ** 2, w[i] ** 2)
-        board.violation[j] = violation(distance, gamma, lipschitz) if lipschitz else distance
-        board.size[j] = lipschitz * size
+        share = violation(distance, gamma, lipschitz) if lipschitz else distance
+        board.measures[VIOLATION, j], board.measures[SIZE, j] = share, lipschitz * size
 
         # Write. Behind a barrier, the last of a group writes for all, so all read the same x.
         delay = 0
         if board.schedule == SYNCHRONOUS:
             copy(staged[low:high], w)
             first, end = group_of(board, j)
-            if fetch_add(counters, OWN, 1) % len(board.violation) == end - 1:
+            if fetch_add(counters, STAGED, 1) % len(model.regs) == end - 1:
                 low, high = model.offsets[first], model.offsets[end]
                 copy(x[low:high], staged[low:high])
             delay = j - first

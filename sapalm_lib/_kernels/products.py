@@ -5,10 +5,16 @@ Each block of components prefetches its share of the piece of B that comes next,
 memory is read while the arithmetic runs.
 """
 
+import ctypes
+import functools
+from typing import NamedTuple
+
+import numba
 import numpy as np
 
 from .._checks import Array
-from .._jit import subroutine
+from .._jit import address, kernel, subroutine
+from .machine import call
 from .simd import HEIGHT, VECTOR_BYTES, WIDTH, add_combinations, add_dots
 
 _STRIP_BYTES = WIDTH * VECTOR_BYTES
@@ -16,12 +22,26 @@ _THIN = 4  # up to this many blocks of components, memory sets the pace rather t
 _DOT_BYTES = 16384  # long enough to pay for summing across the lanes
 
 
+class Products(NamedTuple):
+    """The addresses of the two products. Linked into every caller, they would compile anew."""
+
+    plain: int
+    transposed: int
+
+
+@functools.cache
+def products_for(dtype: np.dtype) -> Products:
+    """Compile or load the products for this float type."""
+    signature = numba.void(*[numba.from_dtype(dtype)[:, :]] * 3)
+    return Products(address(add_product, signature), address(add_product_transposed, signature))
+
+
 def scratch(rows: int, columns: int, dtype: np.dtype) -> Array:
     """Room for a matrix, each row starting on a cache line. Kernels use its leading columns."""
     line = 64 // dtype.itemsize
     stride = (-(-columns // line) | 1) * line  # an odd count of lines spreads over cache sets
     buffer = np.empty(rows * stride + line, dtype)
-    start = -buffer.ctypes.data % 64 // dtype.itemsize
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(buffer.data)) % 64 // dtype.itemsize
     return buffer[start : start + rows * stride].reshape(rows, stride)
 
 
@@ -33,6 +53,13 @@ def copy(out: Array, source: Array) -> None:
 
 
 @subroutine
+def copy_columns(out: Array, at: int, source: Array, start: int, width: int) -> None:
+    """out[:, at:at + width] = source[:, start:start + width]"""
+    for k in range(len(source)):
+        copy(out[k, at : at + width], source[k, start : start + width])
+
+
+@subroutine
 def clear(out: Array, width: int) -> None:
     """out[:, :width] = 0"""
     for k in range(len(out)):
@@ -41,7 +68,7 @@ def clear(out: Array, width: int) -> None:
             row[i] = 0
 
 
-@subroutine
+@kernel
 def add_product(out: Array, F: Array, B: Array) -> None:
     """out += F @ B"""
     blocks = -(-len(F) // HEIGHT)
@@ -60,7 +87,7 @@ def add_product(out: Array, F: Array, B: Array) -> None:
                 add_combinations(out[k:stop, j : j + strip], F[k:stop, i:end], piece, hint)
 
 
-@subroutine
+@kernel
 def add_product_transposed(out: Array, F: Array, B: Array) -> None:
     """out += F @ B.T"""
     blocks = -(-len(F) // HEIGHT)
@@ -79,11 +106,11 @@ def add_product_transposed(out: Array, F: Array, B: Array) -> None:
 
 
 @subroutine
-def add_gram(out: Array, F: Array) -> None:
+def add_gram(products: Products, out: Array, F: Array) -> None:
     """out += F @ F.T, for a symmetric out, computing one triangle."""
     for k in range(0, len(F), HEIGHT):
         stop = min(k + HEIGHT, len(F))
-        add_product_transposed(out[k:stop, :stop], F[k:stop, :], F[:stop, :])
+        call(products.transposed, (out[k:stop, :stop], F[k:stop, :], F[:stop, :]))
     for k in range(len(F)):
         for i in range(k):
             out[i, k] = out[k, i]

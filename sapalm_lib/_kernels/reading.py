@@ -1,4 +1,4 @@
-"""A worker's read of the other factor: its snapshot, and the products with it."""
+"""A worker's read of the other factor: its snapshot, its Gram matrix and the minibatch."""
 
 from typing import NamedTuple
 
@@ -6,30 +6,46 @@ import numpy as np
 
 from .._checks import Array
 from .._jit import reduction, subroutine
-from .machine import load
-from .products import add_gram, add_product, add_product_transposed, clear, copy, scratch
-from .schedule import ABORT, Board
+from .products import Products, add_gram, clear, copy, products_for, scratch
 
 # A minibatch is made of runs of neighbouring cells. Single cells would touch nearly every
 # cache line of A, and save no time.
 RUN = 128
 
 
+class Centre(NamedTuple):
+    """The matrix is its stored cells minus an outer product. Both are empty if there is none."""
+
+    own: Array  # along the factor that is being updated
+    other: Array
+
+
 class Reader(NamedTuple):
     """What one worker knows of the other factor."""
 
     snapshot: Array  # rank x at most a window of its columns
-    squares: Array  # the squared norm of each row: L_j
-    G: Array  # the Gram matrix of the columns in the batch
+    gathered: Array  # for a sparse matrix: all its columns as padded rows, and a spare row
+    squares: Array  # 1 x rank, the squared norm of each row: L_j
+    G: Array  # 1 x rank x rank, the Gram matrix of the columns in the batch
+    shift: Array  # its product with Centre.other
     runs: Array  # the batch, as rows of (start, stop)
     state: Array  # [entries written to the factor before the snapshot, whether G is of all]
+    products: Products
 
 
-def new_reader(rank: int, depth: int, window: int, dtype: np.dtype) -> Reader:
+def new_reader(rank: int, depth: int, window: int, gathered: Array) -> Reader:
     """Allocate a reader of a factor with depth columns."""
-    snapshot, G = scratch(rank, min(depth, window), dtype), scratch(rank, rank, dtype)
-    runs = np.empty((depth // RUN + 2, 2), np.int64)
-    return Reader(snapshot, np.empty(rank), G, runs, np.array([-1, 0], np.int64))
+    dtype = gathered.dtype
+    return Reader(
+        snapshot=scratch(rank, min(depth, window), dtype),
+        gathered=gathered,
+        squares=np.empty((1, rank)),
+        G=scratch(rank, rank, dtype)[None],
+        shift=np.empty(rank),
+        runs=np.empty((depth // RUN + 2, 2), np.int64),
+        state=np.array([-1, 0], np.int64),
+        products=products_for(dtype),
+    )
 
 
 @subroutine
@@ -59,54 +75,53 @@ def sample(reader: Reader, depth: int, batch: float, rng: np.random.Generator) -
 
 
 @subroutine
-def read(
-    P: Array,
-    reader: Reader,
-    other: Array,
-    version: int,
-    cells: Array,
-    by_rows: bool,
-    runs: Array,
-    board: Board,
-) -> bool:
-    """Form G and P, over the runs, from one snapshot. False if the fit was aborted.
-
-    A snapshot is good until someone writes. A huge factor passes through it piece by piece.
-    """
-    (rank, depth), window = other.shape, reader.snapshot.shape[1]
-    width = len(cells) if by_rows else cells.shape[1]
+def outdated(reader: Reader, version: int, runs: Array, depth: int) -> tuple[bool, bool]:
+    """Whether the snapshot, and whether G, must be renewed. They hold until someone writes."""
     whole = runs[0, 1] - runs[0, 0] == depth
-    renew = depth > window or reader.state[0] != version
+    renew = reader.state[0] != version
     new_gram = renew or not (whole and reader.state[1])
     reader.state[0], reader.state[1] = version, whole
-    clear(P, width)
-    if new_gram:
-        clear(reader.G, rank)
-    for base in range(0, depth, window):
-        if load(board.counters, ABORT):
-            return False
-        end = min(base + window, depth)
-        for k in range(rank if renew else 0):
-            copy(reader.snapshot[k], other[k, base:end])
-            square = _square(reader.snapshot[k, : end - base])
-            reader.squares[k] = reader.squares[k] + square if base else square
-        for r in range(len(runs)):
-            low, high = max(runs[r, 0], base), min(runs[r, 1], end)
-            if low >= high:
-                continue
-            F = reader.snapshot[:, low - base : high - base]
-            if new_gram:
-                add_gram(reader.G, F)
-            if by_rows:
-                add_product_transposed(P[:, :width], F, cells[:, low:high])
-            else:
-                add_product(P[:, :width], F, cells[low:high, :])
-    return True
+    return renew, new_gram
+
+
+@subroutine
+def take_window(reader: Reader, other: Array, centre: Centre, base: int, end: int) -> None:
+    """Copy these columns into the snapshot. The first window starts the sums anew."""
+    for k in range(len(other)):
+        row = reader.snapshot[k, : end - base]
+        copy(row, other[k, base:end])
+        if base == 0:
+            reader.squares[0, k] = reader.shift[k] = 0
+        reader.squares[0, k] += dot(row, row)
+        if len(centre.other):
+            reader.shift[k] += dot(row, centre.other[base:end])
+
+
+@subroutine
+def add_window_gram(reader: Reader, runs: Array, base: int, end: int) -> None:
+    """Add the runs' columns in this window to G. The first window starts it anew."""
+    if base == 0:
+        clear(reader.G[0], len(reader.shift))
+    for r in range(len(runs)):
+        low, high = max(runs[r, 0], base), min(runs[r, 1], end)
+        if low < high:
+            add_gram(reader.products, reader.G[0], reader.snapshot[:, low - base : high - base])
+
+
+@subroutine
+def subtract_centre(P: Array, reader: Reader, centre: Centre, start: int, stop: int) -> None:
+    """Turn P from a product with the stored cells into one with the centred matrix."""
+    own = centre.own[start:stop]
+    for k in range(len(P)):
+        row, shift = P[k], reader.shift[k]
+        for i in range(len(own)):
+            row[i] -= shift * own[i]
 
 
 @reduction
-def _square(v: Array) -> float:
+def dot(u: Array, v: Array) -> float:
+    """u @ v[:len(u)], summed in float64."""
     total = 0.0
-    for i in range(len(v)):
-        total += np.float64(v[i]) ** 2
+    for i in range(len(u)):
+        total += np.float64(u[i]) * v[i]
     return total

@@ -4,25 +4,41 @@ Blocks are numbered from 0, in consecutive groups. A group is what a cycle runs 
 and what a barrier follows. An epoch is as many block updates as there are blocks.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Array
-from .._jit import subroutine
-from .._steps import Rule, rule_at
+from .._jit import kernel, subroutine
+from .._steps import Rule, next_overshoot, rule_at
 from .machine import fetch_add, load, yield_core
 from .products import copy
 
 SCHEDULES = ("sweep", "random", "cyclic", "synchronous")
 SWEEP, RANDOM, CYCLIC, SYNCHRONOUS = range(4)
 
-# Board.counters: updates handed out and done, two flags, and two counters for a kernel's own
-# use. FINISH lets the updates that were handed out complete. ABORT also opens the barrier.
-TICKET, DONE, FINISH, ABORT, OWN = range(5)
+# The pace of a kernel: change nothing, make the paper's update, or do better where it can.
+MEASURE, PLAIN, ACCELERATED = range(3)
+
+# Board.counters: updates handed out and done; epochs closed; the first ticket that is refused,
+# which is 0 to stop; and a flag that also cuts short a read. For each of two groups: blocks
+# taken and finished towards a joint write, and entries written.
+TICKET, DONE, CLOSED, LIMIT, ABORT = range(5)
+TAKEN, STAGED, WRITTEN = 5, 7, 9
+
+# Board.dials: the overshoot, its cap, and the last epoch's violation. Workers stop by themselves
+# once the relative violation is below THRESHOLD, or a descent is below a positive LEAST_DESCENT,
+# from epoch NOT_BEFORE on.
+OVERSHOOT, MOST_OVERSHOOT, _LAST, THRESHOLD, LEAST_DESCENT, NOT_BEFORE = range(6)
+
+# Rows of Board.measures, each from a block's latest update: its share of S_k; about
+# L_j |x_j|^2, where the problem has no fixed scale; and how far it lowered the objective.
+VIOLATION, SIZE, DESCENT = range(3)
 
 # Seat.state: delays recorded, the block at fault, and the place in a cycle.
 RECORDED, CULPRIT, _GROUP, _POSITION, _LEFT = range(5)
+MOST_RECORDED = 4096
 
 # What a kernel returns, unless it has just completed an epoch: then that epoch's number.
 PAUSED, EXHAUSTED, BAD_GRADIENT, BAD_LIPSCHITZ, BAD_PROX = 0, -1, -2, -3, -4
@@ -33,16 +49,27 @@ FAULTS = {
 }
 
 
+class Blocks(NamedTuple):
+    """How a problem is cut up for some number of threads."""
+
+    groups: Array  # the first block of each, and then the number of blocks
+    largest: int  # the delay that one block's update adds to the others
+    # In a sweep, a worker that enters one of two groups gives way, at most patience times,
+    # while more earlier blocks than that group's lag are unfinished.
+    lags: tuple[int, int] = (0, 0)
+    patience: int = 0
+
+
 class Board(NamedTuple):
     """What all workers share."""
 
     x: Array  # the iterate, flat
     counters: Array
-    violation: Array  # for each block, its share of S_k at its latest update; -1 before that
-    size: Array  # for each block, about L_j |x_j|^2, where the problem has no fixed scale
-    groups: Array  # the first block of each, and then the number of blocks
+    dials: Array
+    measures: Array
+    scale: float  # the least that the root of the violation is divided by
+    blocks: Blocks
     schedule: int
-    budget: int  # block updates in the whole run
 
 
 class Seat(NamedTuple):
@@ -50,65 +77,98 @@ class Seat(NamedTuple):
 
     state: Array
     delays: Array  # one for each update since the driver last collected them
-    keepsake: Array  # the iterate at the end of the last epoch that this worker completed
+    totals: Array  # of the last epoch that this worker completed: ``measure``,
+    keepsake: Array  # and the iterate at its end
 
 
-def new_board(x: Array, groups: Array, schedule: str, epochs: int) -> Board:
-    """A board for a run that starts at x and overwrites it."""
-    blocks = int(groups[-1])
-    counters, budget = np.zeros(OWN + 2, np.int64), min(epochs * blocks, 2**62)
-    measures = np.full(blocks, -1.0), np.zeros(blocks)
-    return Board(x, counters, *measures, groups, SCHEDULES.index(schedule), budget)
+def new_board(x: Array, blocks: Blocks, schedule: str, scale: float) -> Board:
+    """A board for a run that starts at x and overwrites it. It must be opened before use."""
+    measures = np.zeros((3, blocks.groups[-1]))
+    counters = np.zeros(WRITTEN + 2, np.int64)
+    return Board(x, counters, np.zeros(6), measures, scale, blocks, SCHEDULES.index(schedule))
+
+
+def open_board(board: Board, until: int) -> None:
+    """While no worker runs: allow work up to this epoch, from the start of the one under way."""
+    counters, blocks = board.counters, board.measures.shape[1]
+    counters[TICKET] = counters[DONE] = counters[CLOSED] * blocks
+    counters[LIMIT], counters[TAKEN:WRITTEN] = min(until * blocks, 2**62), 0
+    counters[WRITTEN:] += 1  # x may have been edited, so no snapshot holds
+
+
+def abort(board: Board) -> None:
+    """Make every worker return soon, even from a read or a barrier."""
+    board.counters[ABORT] = 1
 
 
 def new_seat(worker: int, keepsake: Array) -> Seat:
     """A seat. In the cyclic schedule, neighbouring workers begin with different groups."""
     state = np.zeros(5, np.int64)
     state[_GROUP] = worker - 1
-    return Seat(state, np.empty(4096, np.int64), keepsake)
+    return Seat(state, np.empty(MOST_RECORDED, np.int64), np.zeros(3), keepsake)
 
 
 @subroutine
 def select(board: Board, seat: Seat, rng: np.random.Generator) -> int:
     """The block that this worker updates next, or EXHAUSTED."""
-    counters, blocks, state = board.counters, len(board.violation), seat.state
-    if load(counters, FINISH) or load(counters, ABORT):
-        return EXHAUSTED
+    counters, groups, state = board.counters, board.blocks.groups, seat.state
+    blocks: int = groups[-1]
     ticket: int = fetch_add(counters, TICKET, 1)
-    if ticket >= board.budget:
-        return EXHAUSTED
+    block, waits = ticket % blocks, board.blocks.patience if board.schedule == SWEEP else 0
+    needed = closed = 0
+    if board.schedule == SYNCHRONOUS:  # the barrier: all earlier groups must be done
+        needed, closed, waits = ticket - block + group_of(board, block)[0], ticket // blocks, 2**62
+    elif waits:
+        group = 0 if block < groups[1] else 1
+        needed = ticket - block + groups[group] - board.blocks.lags[group]
+    while True:
+        ready = not waits or (load(counters, DONE) >= needed and load(counters, CLOSED) >= closed)
+        if ticket >= load(counters, LIMIT) or load(counters, ABORT):
+            return EXHAUSTED
+        if ready:
+            break
+        waits -= 1
+        yield_core()
     if board.schedule == RANDOM:
         return int(rng.random() * blocks)
     if board.schedule == CYCLIC:
         if state[_LEFT] == 0:
-            state[_GROUP] = (state[_GROUP] + 1) % (len(board.groups) - 1)
-        first = board.groups[state[_GROUP]]
-        size = board.groups[state[_GROUP] + 1] - first
+            state[_GROUP] = (state[_GROUP] + 1) % (len(groups) - 1)
+        first = groups[state[_GROUP]]
+        size = groups[state[_GROUP] + 1] - first
         if state[_LEFT] == 0:
             state[_POSITION], state[_LEFT] = int(rng.random() * size), size
         state[_POSITION] = (state[_POSITION] + 1) % size
         state[_LEFT] -= 1
         return int(first + state[_POSITION])
-    block = ticket % blocks
-    if board.schedule == SYNCHRONOUS:  # the barrier: all earlier groups must be done
-        while load(counters, DONE) < ticket - block + group_of(board, block)[0]:
-            if load(counters, ABORT):
-                return EXHAUSTED
-            yield_core()
     return block
 
 
 @subroutine
 def group_of(board: Board, block: int) -> tuple[int, int]:
     """The range of blocks in this block's group. All groups but the last are of one size."""
-    group = min(block // board.groups[1], len(board.groups) - 2)
-    return board.groups[group], board.groups[group + 1]
+    groups = board.blocks.groups
+    group = min(block // groups[1], len(groups) - 2)
+    return groups[group], groups[group + 1]
 
 
 @subroutine
 def rule_now(board: Board, rule: Rule) -> Rule:
     """The step and the noise of the epoch that is under way."""
-    return rule_at(rule, load(board.counters, DONE) // len(board.violation))
+    return rule_at(rule, load(board.counters, DONE) // board.blocks.groups[-1])
+
+
+@kernel
+def measure(measures: Array, scale: float) -> tuple[float, float, float]:
+    """The root of the violation, as it is and free of scale, and the descent."""
+    violation = size = descent = 0.0
+    for j in range(measures.shape[1]):
+        violation += measures[VIOLATION, j]
+        size += measures[SIZE, j]
+        descent += measures[DESCENT, j]
+    root = math.sqrt(violation) if size < math.inf else math.inf
+    unit = max(math.sqrt(size), scale)
+    return root, root / unit if 0 < unit < math.inf else root, descent
 
 
 @subroutine
@@ -117,7 +177,17 @@ def commit(board: Board, seat: Seat, delay: int) -> int:
     seat.delays[seat.state[RECORDED]] = delay
     seat.state[RECORDED] += 1
     done: int = fetch_add(board.counters, DONE, 1) + 1
-    if done % len(board.violation):
+    blocks: int = board.blocks.groups[-1]
+    if done % blocks:
         return PAUSED
+    # Deciding here, before a barrier opens, lets a synchronous fit repeat exactly.
+    dials, (root, relative, descent) = board.dials, measure(board.measures, board.scale)
+    seat.totals[0], seat.totals[1], seat.totals[2] = root, relative, descent
+    stalled = dials[LEAST_DESCENT] > max(descent, 0.0)
+    if (stalled or relative < dials[THRESHOLD]) and done // blocks >= dials[NOT_BEFORE]:
+        board.counters[LIMIT] = 0
+    dials[OVERSHOOT] = next_overshoot(dials[OVERSHOOT], root / dials[_LAST], dials[MOST_OVERSHOOT])
+    dials[_LAST] = root
+    fetch_add(board.counters, CLOSED, 1)
     copy(seat.keepsake, board.x)
-    return done // len(board.violation)
+    return done // blocks

@@ -1,4 +1,4 @@
-"""The two innermost loops of a matrix product, written as LLVM vector code.
+"""The innermost loops of a matrix product, written as LLVM vector code.
 
 numba has no vector type, and its loop vectorizer neither keeps a block of sums in
 registers nor prefetches. Each loop here holds up to HEIGHT x WIDTH vectors of sums. LLVM
@@ -20,6 +20,9 @@ VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32 if "+avx" in _FEATURES else
 _HAS_32_REGISTERS = VECTOR_BYTES == 64 or platform.machine().lower() in ("arm64", "aarch64")
 HEIGHT = 6
 WIDTH = 4 if _HAS_32_REGISTERS else 2
+OVERRUN = 4 * VECTOR_BYTES  # four sums at once hide the latency of each
+GATHERED = 8  # vectors of sums in a sparse product
+_AHEAD = 24  # cells between a prefetch and its use
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _Value = Any  # an llvmlite value
@@ -61,7 +64,9 @@ class _Emitter:
         return self.call(name, self.vector, address, _I32(self.itemsize), mask, self.zero)
 
     def add_to(self, address: _Value, value: _Value, mask: _Value) -> None:
-        total = self.builder.fadd(self.load(address, mask), value)
+        self.store(address, self.builder.fadd(self.load(address, mask), value), mask)
+
+    def store(self, address: _Value, total: _Value, mask: _Value) -> None:
         address = self.builder.bitcast(address, self.vector.as_pointer())
         if mask is None:
             self.builder.store(total, address, align=self.itemsize)
@@ -75,9 +80,12 @@ class _Emitter:
         start, pace, gap = cgutils.unpack_tuple(builder, hint)
         first = builder.inttoptr(builder.add(start, builder.mul(turn, pace)), cgutils.voidptr_t)
         for b in range(count):
-            target = builder.gep(first, [builder.mul(_I64(b), gap)])
-            read, to_second_level, data = _I32(0), _I32(2), _I32(1)
-            self.call("llvm.prefetch.p0", ir.VoidType(), target, read, to_second_level, data)
+            self.fetch(builder.gep(first, [builder.mul(_I64(b), gap)]), level=2)
+
+    def fetch(self, address: _Value, level: int) -> None:
+        """Start to bring one line into the cache of this level."""
+        target, read, data = self.builder.bitcast(address, cgutils.voidptr_t), _I32(0), _I32(1)
+        self.call("llvm.prefetch.p0", ir.VoidType(), target, read, _I32(4 - level), data)
 
     def matrix(self, kind: Any, value: _Value) -> tuple[Callable[..., _Value], list[_Value]]:
         """The address of entry (i, j) of an array with contiguous rows, and its shape."""
@@ -196,3 +204,56 @@ def add_dots(typing: Any, out: Any, F: Any, B: Any, hint: Any) -> Any:
                         builder.store(e.call(name, e.scalar, *terms, fastmath=("reassoc",)), cell)
 
     return types.void(out, F, B, _HINT), emit
+
+
+@intrinsic
+def combine_rows(typing: Any, out: Any, row: Any, g: Any, B: Any, start: Any, stop: Any) -> Any:
+    """out[row, start:stop] = g[:len(B)] @ B[:, start:stop]. It runs on for up to OVERRUN bytes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        e, strip = _Emitter(context, builder, out.dtype), _I64(OVERRUN * 8 // out.dtype.bitwidth)
+        (at_out, _), (at_b, (depth, _)) = e.matrix(out, args[0]), e.matrix(B, args[3])
+        weights = context.make_array(g)(context, builder, args[2]).data
+        with cgutils.for_range_slice(builder, args[4], args[5], strip) as (first, _):
+            sums = e.sums(1, OVERRUN // VECTOR_BYTES)
+            starts = [builder.add(first, _I64(b * e.lanes)) for b in range(len(sums[0]))]
+            with e.loop(depth) as t:
+                weight = e.splat(builder.load(builder.gep(weights, [t])))
+                e.accumulate(sums, [weight], [e.load(at_b(t, j)) for j in starts])
+            for total, j in zip(sums[0], starts, strict=True):
+                e.store(at_out(args[1], j), builder.load(total), None)
+
+    return types.void(out, types.int64, g, B, types.int64, types.int64), emit
+
+
+@intrinsic
+def add_gathered(
+    typing: Any, out: Any, B: Any, indices: Any, values: Any, start: Any, stop: Any
+) -> Any:
+    """out[0] += values[start:stop] @ B[indices[start:stop]], for up to GATHERED whole vectors."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        e = _Emitter(context, builder, out.dtype)
+        (at_out, _), (at_b, (_, width)) = map(e.matrix, signature.args[:2], args)
+        index, value = (
+            context.make_array(signature.args[a])(context, builder, args[a]) for a in (2, 3)
+        )
+        last = builder.sub(index.nitems, _I64(1))
+
+        def row(cell: _Value) -> _Value:
+            return builder.sext(builder.load(builder.gep(index.data, [cell])), _I64)
+
+        for count in e.cases(builder.udiv(width, _I64(e.lanes)), GATHERED):
+            sums, starts = e.sums(1, count), [b * e.lanes for b in range(count)]
+            with e.loop(builder.sub(args[5], args[4])) as turn:
+                cell = builder.add(args[4], turn)
+                later = builder.add(cell, _I64(_AHEAD))
+                later = row(builder.select(builder.icmp_signed("<", later, last), later, last))
+                for j in starts[:: 64 // VECTOR_BYTES]:
+                    e.fetch(at_b(later, j), level=1)
+                left, now = e.splat(builder.load(builder.gep(value.data, [cell]))), row(cell)
+                e.accumulate(sums, [left], [e.load(at_b(now, j)) for j in starts])
+            for total, j in zip(sums[0], starts, strict=True):
+                e.add_to(at_out(0, j), builder.load(total), None)
+
+    return types.void(out, B, indices, values, types.int64, types.int64), emit

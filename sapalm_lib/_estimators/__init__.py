@@ -1,0 +1,6 @@
+"""scikit-learn estimators. Importing them imports scikit-learn, so it waits until they are used."""
+
+from .nmf import NMF
+from .sparse_pca import SparsePCA
+
+__all__ = ["NMF", "SparsePCA"]

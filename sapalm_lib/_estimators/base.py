@@ -1,0 +1,113 @@
+"""What the estimators share: scikit-learn's conventions on one side, the driver on the other."""
+
+import math
+import warnings
+from typing import Any
+
+import joblib
+import numpy as np
+import scipy.sparse
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+from .. import _checks, _threads
+from .._checks import Array
+from .._driver import Settings
+from .._factorization import Factorization
+from .._result import Result
+from .._solve import MOST_THREADS, checked_seed, prepare
+from .._sparse import canonical
+from .._upkeep import dead_components
+
+FLOATS = [np.float64, np.float32]
+
+
+class LowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
+    """A transformer whose ``components_`` come from a factorization."""
+
+    max_iter: int
+    tol: float
+    n_jobs: int | None
+    random_state: Any
+    verbose: int
+    components_: Array
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _validated(self, X: Any, fitting: bool, **options: Any) -> Any:
+        if not fitting:
+            check_is_fitted(self, "components_")
+        if np.ma.is_masked(X):  # which scikit-learn would read as if nothing were masked
+            raise ValueError("X has masked cells, and must be complete. Fill or drop them.")
+        X = canonical(X) if scipy.sparse.issparse(X) and X.ndim == 2 and X.nnz else X
+        formats = ["csr", "csc"]
+        return validate_data(self, X, reset=fitting, accept_sparse=formats, dtype=FLOATS, **options)
+
+    def _expand(self, scores: Any) -> Array:
+        check_is_fitted(self, "components_")
+        scores = check_array(scores, accept_sparse=True, dtype=FLOATS)
+        if scores.shape[1] != len(self.components_):
+            raise ValueError(
+                f"X has {scores.shape[1]} columns, and inverse_transform needs one for each of "
+                f"the {len(self.components_)} components. Pass what transform returned."
+            )
+        return np.asarray(scores @ self.components_)
+
+    def _threads(self, work: float) -> int:
+        """n_jobs as a count. Threads that would cost more than they save are left out."""
+        if self.n_jobs is None:
+            return _threads.default_count(work)
+        jobs = _checks.integer("n_jobs", self.n_jobs, -MOST_THREADS)
+        if jobs == 0:
+            raise ValueError("n_jobs must not be 0. Pass a count, or None or -1 for all cores.")
+        jobs = jobs if jobs > 0 else joblib.cpu_count() + 1 + jobs
+        return int(max(min(jobs, _threads.useful_count(work), MOST_THREADS), 1))
+
+    def _settings(self, problem: Factorization) -> Settings:
+        seed = self.random_state
+        if seed is not None and not isinstance(seed, int | np.integer):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        return Settings(
+            threads=self._threads(problem._work),
+            max_epochs=_checks.integer("max_iter", self.max_iter, 0),
+            tol=0.0,
+            max_seconds=math.inf,
+            seed=checked_seed(seed, "random_state"),
+            # A seed is a request to repeat the fit, and only a barrier can grant it.
+            schedule="sweep" if seed is None else "synchronous",
+            accelerate=True,
+            callback=None,
+            progress=bool(self.verbose),
+            stall=_checks.nonnegative("tol", self.tol),
+        )
+
+    def _solve(self, problem: Factorization, settings: Settings, init: Any) -> tuple[Result, Array]:
+        """The result, and the objective after each epoch."""
+        run = prepare(problem, settings, init)
+        result = run.finish()  # Ctrl-C is let through, so that it also ends a grid search
+        if result.status == "diverged":
+            raise FloatingPointError("The fit overflowed. Rescale X and any start, or use float64.")
+        if result.status == "max_epochs" and settings.stall:
+            message = (
+                f"{type(self).__name__} reached max_iter={self.max_iter} while the objective "
+                f"still fell by more than tol={self.tol:g} of itself. Raise max_iter or tol."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        dead = len(dead_components(result.X, result.Y))
+        if dead and problem._matrix.norm:
+            message = (
+                f"{dead} of {problem.rank} components are zero. Lower the penalty or n_components."
+            )
+            warnings.warn(message, stacklevel=4)
+        later = [run.descents.get(epoch, 0.0) for epoch in range(int(result.epoch), 1, -1)]
+        return result, result.objective + np.cumsum([0, *later])[::-1][: int(result.epoch)]

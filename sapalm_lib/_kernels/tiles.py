@@ -1,0 +1,154 @@
+"""SAPALM for a factorization with the squared loss.
+
+A block is a tile: some neighbouring columns of X, or of Y. With Y as read, the gradient
+in entry (k, i) of X is (G X - P)[k, i], where G = Y Y^T and P = Y A^T, and L_j = G[k, k].
+So one product serves every entry of the tile, and an epoch costs O(n^2 d).
+
+A regularizer that ties a whole component together cannot act on a tile. There each worker
+stages its tile's P and G, and whoever stages the last one updates the whole factor.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from .._jit import kernel, subroutine
+from .._regularizer import COMPONENT, Handle
+from .._steps import Rule
+from .machine import call, call_for_number, fetch_add, load
+from .products import clear, copy, copy_columns
+from .reading import Reader, sample, subtract_centre
+from .schedule import (
+    ABORT,
+    DESCENT,
+    EXHAUSTED,
+    MEASURE,
+    OVERSHOOT,
+    PAUSED,
+    PLAIN,
+    STAGED,
+    TAKEN,
+    VIOLATION,
+    WRITTEN,
+    Board,
+    Seat,
+    commit,
+    rule_now,
+    select,
+)
+from .updates import Desk, Model, improve
+
+
+class Side(NamedTuple):
+    """One factor and what updates it. All but the reader is shared."""
+
+    factor: Array  # rank x n
+    cells: Any  # dense.Cells or sparse.Cells
+    read: int  # the address of that module's read
+    reg: Handle
+    sweep: int  # the address of the sweep that suits it
+    sweeps: int  # MEASURE, PLAIN, or the most that an accelerated update makes
+    chunk: int  # columns that are updated together
+    stage: Model  # its edges are those of the tiles; the rest is empty unless it is needed
+    writes: Array  # how often each tile has been written
+    reader: Reader
+
+
+@kernel
+def work(
+    sides: tuple[Side, ...],
+    desk: Desk,
+    board: Board,
+    seat: Seat,
+    rng: np.random.Generator,
+    rule: Rule,
+    quota: int,
+) -> int:
+    """Algorithm 1, for at most quota tiles."""
+    counters, groups = board.counters, board.blocks.groups
+    for _ in range(quota):
+        # Select.
+        block = select(board, seat, rng)
+        if block == EXHAUSTED:
+            return EXHAUSTED
+        s = 0 if block < groups[1] else 1
+        side, other, now = sides[s], sides[1 - s].factor, rule_now(board, rule)
+        reader, tiles, joint = side.reader, len(side.writes), side.reg.scope == COMPONENT
+        tile = fetch_add(counters, TAKEN + s, 1) % tiles if joint else block - groups[s]
+        start, stop = side.stage.edges[tile], side.stage.edges[tile + 1]
+        slot = 0 if joint else tile
+
+        # Read.
+        before, writes = _written(board), load(side.writes, slot)
+        count, weight = sample(reader, other.shape[1], now.batch, rng)
+        clear(desk.P, stop - start)
+        version, runs = before[1 - s], reader.runs[:count]
+        call(side.read, (desk.P, side.cells, start, stop, reader, other, version, runs, counters))
+        if load(counters, ABORT):
+            return EXHAUSTED
+        subtract_centre(desk.P, reader, side.cells.centre, start, stop)
+        if joint:
+            _stage(side.stage, tile, desk.P, reader)
+            last = fetch_add(counters, STAGED + s, 1) % tiles == tiles - 1
+            start, stop = 0, side.factor.shape[1] if last else 0
+
+        violation = descent = 0.0
+        after = _written(board)
+        for low in range(start, stop, side.chunk):
+            # Gradient, step and prox.
+            width = desk.edges[1] = min(side.chunk, stop - low)
+            model = Model(desk.P, reader.G, reader.squares, desk.edges, low - start)
+            copy_columns(desk.x, 0, side.factor, low, width)
+            measures = _update(side, side.stage if joint else model, desk, weight, now, rng, board)
+            violation, descent = violation + measures[0], descent + measures[1]
+
+            # Write. The paper's update may be late, but an accelerated one never undoes a newer.
+            after = _written(board)
+            if side.sweeps > PLAIN and load(side.writes, slot) != writes:
+                break
+            if side.sweeps != MEASURE:
+                copy_columns(side.factor, low, desk.x, 0, width)
+            if low + width == stop:
+                board.measures[VIOLATION, groups[s] + slot] = violation
+                board.measures[DESCENT, groups[s] + slot] = descent
+                fetch_add(side.writes, slot, 1)
+                entries = 0 if side.sweeps == MEASURE else len(other) * (stop - start)
+                fetch_add(counters, WRITTEN + s, entries)
+        stale = after[1 - s] != before[1 - s]
+        epoch = commit(board, seat, after[0] + after[1] - before[0] - before[1] if stale else 0)
+        if epoch != PAUSED:
+            return epoch
+    return PAUSED
+
+
+@subroutine
+def _written(board: Board) -> tuple[int, int]:
+    """How many entries of X, and of Y, have been written so far."""
+    return load(board.counters, WRITTEN), load(board.counters, WRITTEN + 1)
+
+
+@subroutine
+def _stage(stage: Model, tile: int, P: Array, reader: Reader) -> None:
+    start, stop = stage.edges[tile], stage.edges[tile + 1]
+    copy_columns(stage.P, start, P, 0, stop - start)
+    copy_columns(stage.G[tile], 0, reader.G[0], 0, len(P))
+    copy(stage.squares[tile], reader.squares[0])
+
+
+@subroutine
+def _update(
+    side: Side,
+    model: Model,
+    desk: Desk,
+    weight: float,
+    rule: Rule,
+    rng: np.random.Generator,
+    board: Board,
+) -> tuple[float, float]:
+    """Update desk.x. Returns its violation, and its descent if that is known."""
+    if side.sweeps > PLAIN:
+        overshoot = board.dials[OVERSHOOT]
+        return improve(side.sweep, side.sweeps, overshoot, side.reg, model, desk, rule, rng)
+    arguments = side.reg, model, desk, weight, rule, rng, side.sweeps == PLAIN
+    return call_for_number(side.sweep, arguments), 0.0
