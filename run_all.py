@@ -58,6 +58,7 @@ def plan(threads: list[int], quick: bool, full: bool) -> list[Job]:
     repeats = {"repeats": 2 if quick else 45} if quick or full else {}
     ranks = PAPER_RANKS[:2] if quick else PAPER_RANKS
     literal_ranks = PAPER_RANKS if full else PAPER_RANKS[: 1 if quick else 2]
+    budget = {"budget": 600.0} if full else {}
     drawn = size | {"threads": threads}
     seeds = where | ({"seeds": 4} if quick else {})
 
@@ -85,6 +86,8 @@ def plan(threads: list[int], quick: bool, full: bool) -> list[Job]:
         Job("saddle", where),
         Job("recovery", seeds),
         Job("own_problem", where),
+        Job("peers", where | ({"shrink": 8, "budget": 0.1, "seeds": 1} if quick else budget)),
+        Job("roofline", size | ({"ranks": [2, 10], "repeats": 1} if quick else {})),
     ]
 
 
@@ -225,7 +228,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add, effort = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
     effort("--quick", action="store_true", help="small sizes, written to runs/quick/ only")
-    effort("--full", action="store_true", help="add the slow cells: literal d = 100, more repeats")
+    effort("--full", action="store_true", help="add the slow cells: literal d = 100, longer runs")
     add("--threads", type=int, nargs="+", default=PAPER_THREADS, metavar="N", help="thread counts")
     add("--only", nargs="+", action="extend", metavar="NAME", help="notebooks or jobs from --list")
     add("--resume", action="store_true", help="skip jobs that are done and unchanged")

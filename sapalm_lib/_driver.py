@@ -32,13 +32,14 @@ from ._kernels.schedule import (
     PAUSED,
     PLAIN,
     RECORDED,
+    ROUNDING,
     THRESHOLD,
     VIOLATION,
 )
 from ._problem import Kernel
 from ._progress import Progress
 from ._result import Iterate, Judge, Result
-from ._steps import Rule
+from ._steps import Rule, has_stalled
 
 _SLICE = 0.02  # seconds that a kernel may run before Python looks for Ctrl-C
 _SUSPECT = 1e6  # growth of the violation at which the workers stop for a look at the objective
@@ -70,6 +71,7 @@ class Settings:
     callback: Callable[[Iterate], object] | None
     progress: bool | None
     # The estimators' rule: stop once an epoch lowers the objective by less than this share.
+    # They keep each epoch's descent in place of the iterates.
     stall: float | None = None
 
 
@@ -107,9 +109,9 @@ class Run:
         # Overshoot pays only if the factors take turns, and is not what a stated step asks for.
         in_turns = settings.schedule in ("sweep", "synchronous")
         if pace == ACCELERATED and in_turns and judge.rule == Rule():
-            self.board.dials[MOST_OVERSHOOT] = problem._most_overshoot()
+            self.board.dials[[MOST_OVERSHOOT, ROUNDING]] = problem._overshoot_limits()
         self.upkeep = problem._upkeep(rng, judge.threads) if pace == ACCELERATED else None
-        self.history = History(x, settings.max_epochs + threads)
+        self.history = History(x, settings.max_epochs + threads, settings.stall is None)
         kernels = problem._kernels(x, threads, threads, pace)
         quota = problem._quota(blocks) if problem._work_is_known else 1
         self.workers = [
@@ -296,7 +298,7 @@ class Run:
         # Near an exact fit the objective keeps falling by a fixed share, so it has a floor.
         least = (self.settings.stall or 0) * max(result.objective, 1e-6 * self.board.scale**2)
         self.board.dials[LEAST_DESCENT] = 0.9 * least
-        return least > max(self.descents.get(int(result.epoch), math.inf), 0)
+        return has_stalled(self.descents.get(int(result.epoch), math.inf), least, result.epoch)
 
     def _confirm(self, result: Result) -> bool:
         """Settle the status on the final iterate itself. False means: run on."""

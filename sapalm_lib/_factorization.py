@@ -179,9 +179,10 @@ class Factorization(Problem):
     def _kernels(self, x: Array, count: int, threads: int, pace: int) -> list[Kernel]:
         return _tiling.kernels(self._matrix, self._unpack(x), self._regs, count, threads, pace)
 
-    def _most_overshoot(self) -> float:
+    def _overshoot_limits(self) -> tuple[float, float]:
         # Without any, k-means is Lloyd's algorithm and ends exactly.
-        return 0.0 if any(reg._scope == VERTEX for reg in self._regs) else 0.9
+        most = 0.0 if any(reg._scope == VERTEX for reg in self._regs) else 0.9
+        return most, 20 * float(np.finfo(self.A.dtype).eps) * self._matrix.norm
 
     def _upkeep(self, rng: np.random.Generator, threads: int) -> Upkeep:
         return Upkeep(self, rng, threads)

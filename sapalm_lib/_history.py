@@ -24,8 +24,8 @@ class History:
     Workers add to it without a lock. A race can only thin it a little early.
     """
 
-    def __init__(self, start: Array, most_needed: int) -> None:
-        self.capacity = max(2, min(_MOST_RECORDS, _MEMORY // start.nbytes))
+    def __init__(self, start: Array, most_needed: int, wanted: bool = True) -> None:
+        self.capacity = max(2, min(_MOST_RECORDS, _MEMORY // start.nbytes)) if wanted else 2
         # One allocation, which NumPy backs with huge pages: faulting in a fresh array for
         # each epoch would take a twentieth of the workers' time.
         self._spares = list(np.empty((min(self.capacity, most_needed), len(start)), start.dtype))

@@ -64,9 +64,9 @@ class Problem(ABC):
         """Warnings about a finished fit."""
         return []
 
-    def _most_overshoot(self) -> float:
-        """How far beyond its minimum an accelerated update may move a block."""
-        return 0.0
+    def _overshoot_limits(self) -> tuple[float, float]:
+        """How far beyond its minimum a block may move, and the violation at which that ends."""
+        return 0.0, 0.0
 
     def _upkeep(self, rng: np.random.Generator, threads: int) -> Callable[[Array], float] | None:
         """What improves x while the workers of an accelerated fit pause, and says by how much."""

@@ -9,6 +9,8 @@ from ._matrix import Matrix
 from ._regularizer import ENTRY, MIXTURE
 from ._tiling import Regularizers
 
+_ROUNDS = 3  # of subspace iteration. With fewer, more fits end in a poor local minimum.
+
 Triplets = tuple[Array, Array, Array]  # U, s and V, for the matrix U.T @ diag(s) @ V
 
 
@@ -49,7 +51,7 @@ def varimax(matrix: Matrix, rank: int, rng: np.random.Generator, threads: int) -
 
     The largest component comes first.
     """
-    U, values, V = leading_singular(matrix, rank, rng, threads, rounds=3)
+    U, values, V = leading_singular(matrix, rank, rng, threads)
     V, turn, score = values[:, None] / (matrix.norm or 1) * V, np.eye(len(V)), 0.0
     for _ in range(20 if len(V) > 1 else 0):
         turned = turn @ V
@@ -127,7 +129,6 @@ def leading_singular(
     rng: np.random.Generator,
     threads: int,
     fit: tuple[Array, Array] | None = None,
-    rounds: int = 2,
 ) -> Triplets:
     """At most count triplets of the matrix, or of its residual, by randomized subspace iteration.
 
@@ -146,7 +147,7 @@ def leading_singular(
         pair = basis, short.T
     else:
         short = rng.standard_normal((width, depth)) / math.sqrt(depth)
-        for _ in range(rounds):
+        for _ in range(_ROUNDS):
             basis = _orthonormal(multiply(short, long))
             left, values, short = _decompose(multiply(basis, 1 - long))
         pair = left[:, :count].T @ basis, short

@@ -67,6 +67,12 @@ def next_overshoot(overshoot: float, ratio: float, most: float) -> float:
     return max(1 - 1.15 * (1 - overshoot), 0.0)
 
 
+@formula
+def has_stalled(descent: float, least: float, epoch: float) -> bool:
+    """Whether an epoch's descent ends a fit. Early on, a small one is often just a plateau."""
+    return max(descent, 0.0) < least * min(epoch / 50, 1.0)
+
+
 @dataclass(frozen=True, kw_only=True)
 class PaperStep:
     """The step of the paper's Assumption 3: 1 / (a c_k (L_j + 2 L tau / sqrt(m))).

@@ -28,7 +28,7 @@ def default_count(work: float) -> int:
 
 def for_one_pass(work: float, most: int) -> int:
     """The threads for a single pass of this much work, which must pay for their start alone."""
-    return min(useful_count(work / 10), most, default_count(work))
+    return min(default_count(work / 10), most)
 
 
 def run(

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._checks import Array
 from .._jit import kernel, subroutine
-from .._steps import Rule, next_overshoot, rule_at
+from .._steps import Rule, has_stalled, next_overshoot, rule_at
 from .machine import fetch_add, load, yield_core
 from .products import copy
 
@@ -27,10 +27,10 @@ MEASURE, PLAIN, ACCELERATED = range(3)
 TICKET, DONE, CLOSED, LIMIT, ABORT = range(5)
 TAKEN, STAGED, WRITTEN = 5, 7, 9
 
-# Board.dials: the overshoot, its cap, and the last epoch's violation. Workers stop by themselves
-# once the relative violation is below THRESHOLD, or a descent is below a positive LEAST_DESCENT,
-# from epoch NOT_BEFORE on.
-OVERSHOOT, MOST_OVERSHOOT, _LAST, THRESHOLD, LEAST_DESCENT, NOT_BEFORE = range(6)
+# Board.dials: the overshoot, its cap, the violation that rounding alone could cause, and the last
+# epoch's. Workers stop by themselves, from epoch NOT_BEFORE on, once the relative violation is
+# below THRESHOLD or the fit has stalled by LEAST_DESCENT.
+OVERSHOOT, MOST_OVERSHOOT, ROUNDING, _LAST, THRESHOLD, LEAST_DESCENT, NOT_BEFORE = range(7)
 
 # Rows of Board.measures, each from a block's latest update: its share of S_k; about
 # L_j |x_j|^2, where the problem has no fixed scale; and how far it lowered the objective.
@@ -85,7 +85,7 @@ def new_board(x: Array, blocks: Blocks, schedule: str, scale: float) -> Board:
     """A board for a run that starts at x and overwrites it. It must be opened before use."""
     measures = np.zeros((3, blocks.groups[-1]))
     counters = np.zeros(WRITTEN + 2, np.int64)
-    return Board(x, counters, np.zeros(6), measures, scale, blocks, SCHEDULES.index(schedule))
+    return Board(x, counters, np.zeros(7), measures, scale, blocks, SCHEDULES.index(schedule))
 
 
 def open_board(board: Board, until: int) -> None:
@@ -183,10 +183,11 @@ def commit(board: Board, seat: Seat, delay: int) -> int:
     # Deciding here, before a barrier opens, lets a synchronous fit repeat exactly.
     dials, (root, relative, descent) = board.dials, measure(board.measures, board.scale)
     seat.totals[0], seat.totals[1], seat.totals[2] = root, relative, descent
-    stalled = dials[LEAST_DESCENT] > max(descent, 0.0)
+    stalled = has_stalled(descent, dials[LEAST_DESCENT], done // blocks)
     if (stalled or relative < dials[THRESHOLD]) and done // blocks >= dials[NOT_BEFORE]:
         board.counters[LIMIT] = 0
-    dials[OVERSHOOT] = next_overshoot(dials[OVERSHOOT], root / dials[_LAST], dials[MOST_OVERSHOOT])
+    ratio = root / dials[_LAST] if root > dials[ROUNDING] else 0.0  # overshoot amplifies noise
+    dials[OVERSHOOT] = next_overshoot(dials[OVERSHOOT], ratio, dials[MOST_OVERSHOOT])
     dials[_LAST] = root
     fetch_add(board.counters, CLOSED, 1)
     copy(seat.keepsake, board.x)

@@ -22,7 +22,7 @@ HEIGHT = 6
 WIDTH = 4 if _HAS_32_REGISTERS else 2
 OVERRUN = 4 * VECTOR_BYTES  # four sums at once hide the latency of each
 GATHERED = 8  # vectors of sums in a sparse product
-_AHEAD = 24  # cells between a prefetch and its use
+_AHEAD = 64  # cells between a prefetch and its use
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _Value = Any  # an llvmlite value

@@ -2,7 +2,7 @@
 
 from .drawing import COLOURS, plot_runs, save_figure, save_table, thread_style
 from .parameters import check_parameters
-from .records import cores, data_file, load_runs, machine, save_runs
+from .records import cores, data_file, load_runs, machine, root, save_runs
 from .timing import histories, least_disturbed, paired_runs
 
 __all__ = [
@@ -16,6 +16,7 @@ __all__ = [
     "machine",
     "paired_runs",
     "plot_runs",
+    "root",
     "save_figure",
     "save_runs",
     "save_table",
