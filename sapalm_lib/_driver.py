@@ -43,7 +43,7 @@ from ._steps import Rule, has_stalled
 
 _SLICE = 0.02  # seconds that a kernel may run before Python looks for Ctrl-C
 _SUSPECT = 1e6  # growth of the violation at which the workers stop for a look at the objective
-_AUDIT_FROM = 32  # the epoch from which a look at the objective costs little beside the work
+_AUDIT_FROM = 27  # the epoch from which a look at the objective costs little beside the work
 _BACKLOG = 16  # epochs that a callback may fall behind before it skips some
 
 
@@ -123,7 +123,6 @@ class Run:
         first = self.workers[0]
         first.kernel(self.board, first.seat, first.rng, judge.rule, 0)  # compile, off the clock
         self.backlog: deque[Record] = deque(maxlen=min(_BACKLOG, self.history.capacity))
-        self.progress = Progress(settings.progress, settings.max_epochs)
         self.status: str | None = None
         self.seconds = self.origin = self.reported = 0.0
         self.cause = ""  # of a divergence, where it is known
@@ -131,15 +130,16 @@ class Run:
         self.violation = self.usual = 0.0  # the same before scaling: now, and at first
         self.descents: dict[int, float] = {}
         self.audited = self.history.start.x, math.nan  # a sound iterate, and its objective
+        self.until = self._tend() if settings.max_epochs else 0  # the epoch of the next pause
+        self.progress = Progress(settings.progress, settings.max_epochs)
 
     def finish(self) -> Result:
         """Run to the end."""
         try:
-            until = self._tend() if self.settings.max_epochs else 0
             while True:
-                signalled = self._work(until)
+                signalled = self._work(self.until)
                 if self.status is None and self._epoch() < self.settings.max_epochs:
-                    until = self._tend()
+                    self.until = self._tend()
                     if not signalled:
                         continue
                 result = self._result()
@@ -163,11 +163,11 @@ class Run:
             return most
         called = time.perf_counter()
         self.judge.problem._repair(x)
-        descent = self._audit(epoch) + self.upkeep(x)
+        descent = self._audit(epoch) + self.upkeep(x, epoch)
         self._note(epoch, descent)
         if epoch:  # the first call belongs to the start, and may compile
             self.seconds += time.perf_counter() - called
-        return min(max(2 * epoch, 2) if descent else max(4 * epoch, 8), most)
+        return min(max(3 * epoch, 3) if descent else max(4 * epoch, 8), most)
 
     def _audit(self, epoch: int) -> float:
         """A worker checks its overshoot only against what it read. So check them together.
@@ -205,9 +205,10 @@ class Run:
 
     def _step(self, worker: _Worker) -> bool:
         seat, called = worker.seat, time.perf_counter()
-        if seat.state[RECORDED] + worker.quota > len(seat.delays):
+        before = seat.state.item(RECORDED)
+        if before + worker.quota > len(seat.delays):
             worker.collect_delays()
-        before = seat.state[RECORDED]
+            before = 0
         outcome = worker.kernel(self.board, seat, worker.rng, self.judge.rule, worker.quota)
         if outcome in FAULTS:
             self.cause = self.cause or FAULTS[outcome].format(seat.state[CULPRIT])
@@ -215,7 +216,7 @@ class Run:
             schedule.abort(self.board)  # its block will never be done
         if outcome < PAUSED:
             return False
-        now, updates = time.perf_counter(), int(seat.state[RECORDED] - before)
+        now, updates = time.perf_counter(), seat.state.item(RECORDED) - before
         worker.quota = min(next_quota(updates, now - called), len(seat.delays) // 2)
         if outcome > 0:
             self._watch(outcome, *seat.totals.tolist())
@@ -247,7 +248,7 @@ class Run:
         if self.settings.callback:
             self.backlog.append(record._replace(x=record.x.copy()))
         if self.history.wants(int(record.epoch)):
-            worker.seat = worker.seat._replace(keepsake=self.history.spare())
+            worker.seat = schedule.Seat(*worker.seat[:-1], self.history.spare())
             self.history.add(record)
 
     def _stop(self, status: str | None) -> None:
@@ -271,7 +272,7 @@ class Run:
         self.progress.update(int(self._epoch()), self.estimate)
 
     def _epoch(self) -> float:
-        return int(self.board.counters[DONE]) / int(self.board.blocks.groups[-1])
+        return float(self.board.counters.item(DONE) / self.board.measures.shape[1])
 
     def _result(self) -> Result:
         self.judge.problem._repair(self.board.x)

@@ -188,7 +188,10 @@ class Factorization(Problem):
         return Upkeep(self, rng, threads)
 
     def _value(self, X: Array, Y: Array, threads: int) -> float:
-        return self._matrix.loss(X, Y, threads) + self._regs[0]._value(X) + self._regs[1]._value(Y)
+        return self._matrix.loss(X, Y, threads) + self._penalty(X, Y)
+
+    def _penalty(self, X: Array, Y: Array) -> float:
+        return self._regs[0]._value(X) + self._regs[1]._value(Y)
 
     def _objective(self, x: Array, threads: int) -> float:
         return self._value(*self._unpack(x), threads)

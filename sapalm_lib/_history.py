@@ -28,8 +28,8 @@ class History:
         self.capacity = max(2, min(_MOST_RECORDS, _MEMORY // start.nbytes)) if wanted else 2
         # One allocation, which NumPy backs with huge pages: faulting in a fresh array for
         # each epoch would take a twentieth of the workers' time.
-        self._spares = list(np.empty((min(self.capacity, most_needed), len(start)), start.dtype))
-        self._spares.reverse()
+        self._fresh = iter(np.empty((min(self.capacity, most_needed), len(start)), start.dtype))
+        self._spares: list[Array] = []
         self.start = Record(0.0, 0.0, start.copy())
         self._records: dict[int, Record] = {}
         self._digits = 64
@@ -37,8 +37,8 @@ class History:
     def spare(self) -> Array:
         """Room for one iterate."""
         try:
-            return self._spares.pop()
-        except IndexError:
+            return self._spares.pop() if self._spares else next(self._fresh)
+        except (IndexError, StopIteration):
             return np.empty_like(self.start.x)
 
     def wants(self, epoch: int) -> bool:
@@ -48,7 +48,8 @@ class History:
     def add(self, record: Record) -> None:
         """Keep the record of a whole epoch."""
         self._records[int(record.epoch)] = record
-        while len(epochs := list(self._records)) > self.capacity:
+        while len(self._records) > self.capacity:
+            epochs = list(self._records)
             self._digits = max(min(self._digits, max(epochs).bit_length()) - 1, 1)
             for epoch in [e for e in epochs if not self.wants(e)] or [min(epochs)] * (
                 self._digits == 1

@@ -68,7 +68,9 @@ class Problem(ABC):
         """How far beyond its minimum a block may move, and the violation at which that ends."""
         return 0.0, 0.0
 
-    def _upkeep(self, rng: np.random.Generator, threads: int) -> Callable[[Array], float] | None:
+    def _upkeep(
+        self, rng: np.random.Generator, threads: int
+    ) -> Callable[[Array, int], float] | None:
         """What improves x while the workers of an accelerated fit pause, and says by how much."""
         return None
 

@@ -126,16 +126,8 @@ def simulate(
 
     judge = Judge(problem, rule, 1)
     result = Simulation(judge, Record(k / m, math.nan, state.x))
-    history = pd.DataFrame(state.records, columns=["objective", "S", "lyapunov"])
-    updates = np.minimum(history.index * every, plan.updates)
-    history = history.assign(c=weights[updates // m])
-    history.insert(0, "epoch", updates / m)
-    history.insert(0, "update", updates)
-    finite = np.isfinite(state.records).all(axis=1)
-    result.history, result.path = (
-        history.loc[np.flatnonzero(finite)],
-        state.path[finite] if keep_path else None,
-    )
+    result.history = _history(state.records, plan, weights, m)
+    result.path = state.path[result.history.index] if keep_path else None
     result.seed, result.status = seed, _status(result.history, k, outcome, plan)
     whole = drawn is not None and result.status == "max_epochs"
     result.drawn = Iterate(judge, Record(chosen / m, math.nan, drawn)) if whole else None
@@ -208,6 +200,15 @@ def _run(
     except KeyboardInterrupt:
         pass
     return k, outcome, culprit, drawn
+
+
+def _history(records: Array, plan: delayed.Plan, weights: Array, m: int) -> pd.DataFrame:
+    """The records that were reached and are finite."""
+    rows = np.flatnonzero(np.isfinite(records).all(axis=1))
+    updates = np.minimum(rows * plan.every, plan.updates)
+    scores = dict(zip(("objective", "S", "lyapunov"), records[rows].T, strict=True))
+    columns = {"update": updates, "epoch": updates / m, **scores, "c": weights[updates // m]}
+    return pd.DataFrame(columns, rows)
 
 
 def _status(history: pd.DataFrame, k: int, outcome: int, plan: delayed.Plan) -> str:

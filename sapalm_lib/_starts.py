@@ -142,7 +142,7 @@ def leading_singular(
     # The random draws, and the last decomposition, are along the shorter side.
     long = int(matrix.A.shape[1] > matrix.A.shape[0])
     width, depth = min(count + 6, *matrix.A.shape), matrix.A.shape[1 - long]
-    if width == depth:  # the subspace is everything
+    if depth <= 2 * width:  # the exact SVD is no dearer
         short, values, basis = _decompose(multiply(np.eye(depth), long))
         pair = basis, short.T
     else:

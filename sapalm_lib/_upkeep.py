@@ -1,4 +1,4 @@
-"""Moves that no block update makes: rescaling components, and reviving dead ones."""
+"""Moves that no block update makes: rescaling, untangling and reviving components."""
 
 from typing import TYPE_CHECKING
 
@@ -22,6 +22,17 @@ def dead_components(X: Array, Y: Array) -> Array:
     return np.flatnonzero(~(X.any(axis=1) & Y.any(axis=1)))
 
 
+def _tangled(X: Array, Y: Array) -> bool:
+    for F in X, Y:
+        gram = np.matmul(F, F.T, dtype=np.float64)
+        norms = np.sqrt(gram.diagonal())
+        if not 0 < norms.min() <= norms.max() < 1e150:
+            return True
+        if np.linalg.eigvalsh(gram / norms / norms[:, None])[0] < 0.01:
+            return True
+    return False
+
+
 class Upkeep:
     """Call it on an iterate that no worker is using. It returns how far the objective fell."""
 
@@ -29,10 +40,12 @@ class Upkeep:
         self.problem, self.rng, self.threads = problem, rng, threads
         self.handles = [reg._handle(problem.rank) for reg in problem._regs]
         self.room = np.empty(max(*problem.A.shape, problem.rank))
+        self.tangled = True  # until the components have been seen apart, after some epochs
         self.hopeless = False  # a revival has failed, so the penalties want fewer components
 
-    def __call__(self, x: Array) -> float:
-        return self._revive(x) + self._rescale(x)
+    def __call__(self, x: Array, epoch: int) -> float:
+        descent = self._revive(x) + self._rescale(x)
+        return descent + (self._untangle(x) if epoch and self.tangled else 0.0)
 
     def _rescale(self, x: Array) -> float:
         (X, Y), (reg_x, reg_y) = self.problem._unpack(x), self.handles
@@ -45,6 +58,38 @@ class Upkeep:
         if x.dtype == np.float32:  # rounding may have crossed a constraint
             self.problem._project(x)
         return total
+
+    def _untangle(self, x: Array) -> float:
+        """Replace nearly dependent components by the SVD of their product, if that costs nothing.
+
+        Sweeps crawl where every component carries a share of a large mean.
+        """
+        problem, factors = self.problem, self.problem._unpack(x)
+        # Singular vectors have both signs, which some regularizers forbid.
+        possible = not any(np.isinf(reg._probe[0]).any() for reg in problem._regs)
+        self.tangled = possible and problem.rank <= min(problem.A.shape) and _tangled(*factors)
+        if not self.tangled or len(dead_components(*factors)):
+            return 0.0
+        (P, R), (Q, S) = (np.linalg.qr(F.T.astype(np.float64)) for F in factors)
+        if not np.isfinite(core := R @ S.T).all():
+            return 0.0
+        left, values, right = np.linalg.svd(core)
+        if not values.all():
+            return 0.0
+        U, V, pair = left.T @ P.T, right @ Q.T, [np.zeros(F.shape) for F in factors]
+        _starts.place_pairs(pair, np.arange(problem.rank), (U, values, V), problem._regs)
+        along = np.vecdot(pair[0], U)[:, None], np.vecdot(pair[1], V)[:, None]
+        kept = np.allclose(along[0] * along[1], values[:, None], rtol=1e-9, atol=0)
+        if not (kept and np.allclose(pair[0] / along[0], U) and np.allclose(pair[1] / along[1], V)):
+            return 0.0  # a constraint has changed the product
+        trial = problem._pack(*pair)
+        problem._project(trial)
+        self._rescale(trial)
+        descent = problem._penalty(*factors) - problem._penalty(*problem._unpack(trial))
+        if not descent >= 0:
+            return 0.0
+        x[:] = trial
+        return descent
 
     def _revive(self, x: Array) -> float:
         """Restart dead components from the residual, and keep that if a short trial descends."""

@@ -246,10 +246,27 @@ def _sparse_value(x: Array, k: float) -> float:
 
 
 @formula
+def _kth_largest(v: Array, k: float) -> float:
+    """By bisection on the sizes. np.partition would allocate, and take seconds to compile."""
+    low = high = 0.0
+    for w in v:
+        high = max(high, abs(w))
+    while low < high:
+        middle = 0.5 * low + 0.5 * high
+        middle, count, above, below = middle if middle > low else high, 0, high, low
+        for w in v:
+            count += abs(w) >= middle
+            above = min(above, abs(w) if abs(w) >= middle else above)
+            below = max(below, abs(w) if abs(w) < middle else below)
+        low, high = above if count >= k else low, below if count < k else high
+        if count == k:
+            break
+    return low
+
+
+@formula
 def _sparse_prox(v: Array, step: float, k: float) -> None:
-    if k >= len(v):
-        return
-    cut, ties = np.partition(np.abs(v), len(v) - int(k))[len(v) - int(k)], k
+    cut, ties = _kth_largest(v, k), k
     for w in v:
         ties -= abs(w) > cut
     for i in range(len(v)):

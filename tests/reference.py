@@ -1,6 +1,8 @@
 """Slow, obvious NumPy versions to test against, and helpers that the tests share."""
 
+import ctypes
 import itertools
+import threading
 from pathlib import Path
 
 import numba
@@ -48,6 +50,25 @@ def run(problem, epochs, **options):
     """Exactly this many of the paper's plain epochs."""
     defaults = {"threads": 1, "tol": 0, "seed": 0, "accelerate": False, "progress": False}
     return sp.solve(problem, max_epochs=epochs, **defaults | options)
+
+
+def on_main():
+    return threading.current_thread() is threading.main_thread()
+
+
+def hooked(A, hook):
+    """A problem whose prox calls hook in the middle of each update, and fails if told to."""
+    call = ctypes.CFUNCTYPE(ctypes.c_int)(lambda: bool(hook()))
+
+    def identity(v, step):
+        if call():
+            raise ArithmeticError("the prox gave up")
+        return v
+
+    reg = sp.prox.Separable(lambda w: 0.0, identity)
+    problem = sp.Factorization(A, 3, reg_x=reg, reg_y=reg)
+    problem.keep_alive = call
+    return problem
 
 
 @numba.njit

@@ -11,7 +11,7 @@ from reference import ROOT
 
 PROGRAM = """
 import json, sys
-for name in "jupyterlab", "IPython", "ipywidgets", "papermill", "matplotlib", "seaborn", "tabulate":
+for name in "jupyterlab", "IPython", "ipywidgets", "papermill", "matplotlib", "seaborn", "sklearn":
     sys.modules[name] = None  # importing them fails
 from numba.core import event
 with event.install_recorder("numba:compile") as compiles:

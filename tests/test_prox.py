@@ -16,6 +16,13 @@ def mcp(w, lam, knee):
     return np.where(abs(w) <= knee, lam * (abs(w) - w**2 / (2 * knee)), lam * knee / 2)
 
 
+def scad(w, lam, a):
+    middle = (2 * a * lam * abs(w) - w**2 - lam**2) / (2 * (a - 1))
+    return np.select(
+        [abs(w) <= lam, abs(w) <= a * lam], [lam * abs(w), middle], lam**2 * (a + 1) / 2
+    )
+
+
 # Each regularizer beside its definition, for weights a and b.
 CASES = {
     "L1": lambda a, b: (prox.L1(a), lambda w: a * abs(w)),
@@ -24,6 +31,7 @@ CASES = {
     "L0": lambda a, b: (prox.L0(a), lambda w: a * (w != 0)),
     "Firm": lambda a, b: (prox.Firm(a, b + 0.5), lambda w: mcp(w, a, b + 0.5)),
     "Firm with ridge": lambda a, b: (prox.Firm(a, 0.5, b), lambda w: mcp(w, a, 0.5) + b / 2 * w**2),
+    "SCAD": lambda a, b: (prox.SCAD(a, b + 1.5), lambda w: scad(w, a, b + 1.5)),
     "NonNegative": lambda a, b: (prox.NonNegative(), lambda w: np.where(w < 0, np.inf, 0)),
     "NonNegative with weights": lambda a, b: (
         prox.NonNegative(a, b),
@@ -79,6 +87,7 @@ def test_float32_never_rounds_out_of_a_box(lower, width):
         (lambda: prox.ElasticNet(1, -1), "mu must be"),
         (lambda: prox.NonNegative(-1), "lam must be"),
         (lambda: prox.Firm(1, 0), "knee must be finite and greater than 0"),
+        (lambda: prox.SCAD(1, 1), "a must be finite and greater than 1"),
         (lambda: prox.Box(2, 1), "lower <= upper"),
         (lambda: prox.L1(1).prox([1.0], -1), "step must be"),
         (lambda: prox.L1(1).prox([math.nan], 1), "NaN"),

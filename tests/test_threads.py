@@ -1,6 +1,5 @@
 """Asynchrony, delays and interrupts. Tests force the interleaving that they need."""
 
-import ctypes
 import signal
 import threading
 
@@ -8,33 +7,14 @@ import numba
 import numpy as np
 import pytest
 import threadpoolctl
-from reference import SCHEDULES, planted, run, with_l1
+from reference import SCHEDULES, hooked, on_main, planted, run, with_l1
 
 import sapalm_lib as sp
-from sapalm_lib import _driver, _threads, prox
+from sapalm_lib import _driver, _threads
 from sapalm_lib._kernels import schedule as kernel
 
 A = planted(90, 70, 3)
 PROBLEM = with_l1(A, 3, 0.5)
-
-
-def on_main():
-    return threading.current_thread() is threading.main_thread()
-
-
-def hooked(hook):
-    """A problem whose prox calls hook in the middle of each update, and fails if told to."""
-    call = ctypes.CFUNCTYPE(ctypes.c_int)(lambda: bool(hook()))
-
-    def identity(v, step):
-        if call():
-            raise ArithmeticError("the prox gave up")
-        return v
-
-    reg = prox.Separable(lambda w: 0.0, identity)
-    problem = sp.Factorization(A, 3, reg_x=reg, reg_y=reg)
-    problem.keep_alive = call
-    return problem
 
 
 @pytest.mark.parametrize("schedule", SCHEDULES)
@@ -57,7 +37,7 @@ def test_only_the_synchronous_schedule_waits_for_a_stuck_worker(schedule, monkey
         return step(self, worker)
 
     monkeypatch.setattr(_driver.Run, "_step", helper_first)
-    result = run(hooked(hook), 8, threads=2, schedule=schedule, callback=callback)
+    result = run(hooked(A, hook), 8, threads=2, schedule=schedule, callback=callback)
     assert overtaken == [not barrier]
     if barrier:
         assert result.delays.index.tolist() == [0]
@@ -137,7 +117,7 @@ def test_ctrl_c_keeps_the_iterate_and_leaves_no_worker(threads, schedule):
 def test_an_error_in_a_worker_or_a_callback_ends_the_fit_with_its_cause(schedule):
     before, options = threading.active_count(), {"threads": 3, "schedule": schedule}
     with pytest.raises(ArithmeticError, match="the prox gave up"):
-        run(hooked(lambda: not on_main()), 10**12, **options)
+        run(hooked(A, lambda: not on_main()), 10**12, **options)
     with pytest.raises(ZeroDivisionError):
         run(PROBLEM, 10**12, callback=lambda _: 1 / 0, **options)
     assert threading.active_count() == before

@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import joblib
@@ -9,7 +11,6 @@ import numpy as np
 import scipy.sparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .. import _checks, _threads
@@ -44,6 +45,17 @@ class LowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
+    @contextmanager
+    def _fitting(self) -> Iterator[None]:
+        """Hold BLAS to one thread. If the fit fails or is interrupted, keep the earlier one."""
+        before = vars(self).copy()
+        try:
+            with _threads.serial_blas():
+                yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
     def _validated(self, X: Any, fitting: bool, **options: Any) -> Any:
         if not fitting:
             check_is_fitted(self, "components_")
@@ -75,8 +87,8 @@ class LowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def _settings(self, problem: Factorization) -> Settings:
         seed = self.random_state
-        if seed is not None and not isinstance(seed, int | np.integer):
-            seed = check_random_state(seed).randint(2**31 - 1)
+        if isinstance(seed, np.random.RandomState):
+            seed = seed.randint(2**31 - 1)
         return Settings(
             threads=self._threads(problem._work),
             max_epochs=_checks.integer("max_iter", self.max_iter, 0),

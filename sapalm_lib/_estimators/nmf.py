@@ -82,12 +82,14 @@ class NMF(LowRank):
 
     def fit(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> Self:
         """Learn the components. y is ignored; W and H are the start for ``init="custom"``."""
-        self._fit(X, W, H)
+        with self._fitting():
+            self._fit(X, W, H)
         return self
 
     def fit_transform(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> Array:
         """Learn the components, and return the W that ``transform`` would."""
-        return self._fit(X, W, H)
+        with self._fitting():
+            return self._fit(X, W, H)
 
     def transform(self, X: Any) -> Array:
         """W for these rows, with the components held. Each row is solved exactly, on its own."""
@@ -122,9 +124,8 @@ class NMF(LowRank):
         matrix = as_matrix(X)
         problem = Factorization._of(matrix, rank, regs)
         settings = self._settings(problem)
-        with _threads.serial_blas():
-            result, _ = self._solve(problem, settings, init)
-            weights = self._weights(matrix, result.Y)
+        result, _ = self._solve(problem, settings, init)
+        weights = self._weights(matrix, result.Y)
         threads = _threads.for_one_pass(problem._work, settings.threads)
         self.reconstruction_err_ = (2 * matrix.loss(weights.T, result.Y, threads)) ** 0.5
         self.components_, self.n_components_ = result.Y.copy(), rank

@@ -86,26 +86,8 @@ class SparsePCA(LowRank):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the components. y is ignored."""
-        _checks.choice("method", self.method, ("lars", "cd"))
-        _checks.nonnegative("ridge_alpha", self.ridge_alpha)
-        X = self._validated(X, True)
-        rank, reg = self._penalty(X.shape[1])
-        matrix, mean = as_matrix(X).centred()
-        problem = Factorization._of(matrix, rank, (prox.L2Ball(1.0, "component"), reg))
-        settings = self._settings(problem)
-        threads = _threads.for_one_pass(problem._work, settings.threads)
-        with _threads.serial_blas():
-            start = self._start(problem, settings.seed, threads)
-            result, errors = self._solve(problem, settings, start)
-            V = result.Y.astype(np.float64)
-            largest = np.take_along_axis(V, abs(V).argmax(axis=1)[:, None], axis=1)
-            V /= np.where(largest, np.copysign(np.linalg.norm(V, axis=1)[:, None], largest), 1)
-            scores = matrix.multiply(V, 0, threads).astype(np.float64)
-            order, squares = _adjusted(scores @ scores.T, reg._table(rank)[:, 0])
-        self.mean_, self.components_ = mean.astype(X.dtype), V[order].astype(X.dtype) + 0
-        self.explained_variance_ = (squares / max(X.shape[0] - 1, 1)).astype(X.dtype)
-        self.explained_variance_ratio_ = (squares / (matrix.norm**2 or 1)).astype(X.dtype)
-        self.n_components_, self.n_iter_, self.error_ = rank, int(result.epoch), errors.tolist()
+        with self._fitting():
+            self._fit(X)
         return self
 
     def transform(self, X: Any) -> Array:
@@ -122,6 +104,27 @@ class SparsePCA(LowRank):
     def inverse_transform(self, X: Any) -> Array:
         """The rows that these scores stand for."""
         return np.asarray(self._expand(X) + self.mean_)
+
+    def _fit(self, X: Any) -> None:
+        _checks.choice("method", self.method, ("lars", "cd"))
+        _checks.nonnegative("ridge_alpha", self.ridge_alpha)
+        X = self._validated(X, True)
+        rank, reg = self._penalty(X.shape[1])
+        matrix, mean = as_matrix(X).centred()
+        problem = Factorization._of(matrix, rank, (prox.L2Ball(1.0, "component"), reg))
+        settings = self._settings(problem)
+        threads = _threads.for_one_pass(problem._work, settings.threads)
+        start = self._start(problem, settings.seed, threads)
+        result, errors = self._solve(problem, settings, start)
+        V = result.Y.astype(np.float64)
+        largest = np.take_along_axis(V, abs(V).argmax(axis=1)[:, None], axis=1)
+        V /= np.where(largest, np.copysign(np.linalg.norm(V, axis=1)[:, None], largest), 1)
+        scores = matrix.multiply(V, 0, threads).astype(np.float64)
+        order, squares = _adjusted(scores @ scores.T, reg._table(rank)[:, 0])
+        self.mean_, self.components_ = mean.astype(X.dtype), V[order].astype(X.dtype) + 0
+        self.explained_variance_ = (squares / max(X.shape[0] - 1, 1)).astype(X.dtype)
+        self.explained_variance_ratio_ = (squares / (matrix.norm**2 or 1)).astype(X.dtype)
+        self.n_components_, self.n_iter_, self.error_ = rank, int(result.epoch), errors.tolist()
 
     def _penalty(self, features: int) -> tuple[int, Regularizer]:
         """The rank, and the regularizer on V."""

@@ -49,7 +49,7 @@ def _balance(pair: Pair, first: int, last: int) -> float:
     # A penalty that levels off has its infimum at an endless imbalance. Do not chase that.
     if cost < least:
         around = min(_cost(pair, first, last, found - 3), _cost(pair, first, last, found + 3))
-        if around > cost + 1e-6 * abs(cost):
+        if around > cost + 0.05 * abs(cost):
             t, least = found, cost
     for k in range(first, last if t else first):
         _scale(X[k], math.exp(t))

@@ -1,5 +1,6 @@
 """Repeated, paired timings of a fit."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -17,22 +18,24 @@ _QUIET = 0.02  # the share of CPU time that the host may take from an undisturbe
 
 
 def least_disturbed(
-    trial: Callable[[], T], wanted: int, patience: float = 8
+    trial: Callable[[], T], wanted: int, patience: float = 8, longest: float = math.inf
 ) -> list[tuple[float, T]]:
     """Outcomes of trial, each after the share of CPU time that a virtual machine's host took.
 
     Disturbed trials are replaced, for up to patience more seconds. Their times play no part
-    in that choice.
+    in that choice, except that trials of over ``longest`` seconds are too dear to replace.
     """
     if wanted < 1:
         raise ValueError(f"repeats must be at least 1, not {wanted}.")
     kept: list[tuple[float, T]] = []
     deadline = 0.0
     while len(kept) < wanted or (kept[-1][0] > _QUIET and time.perf_counter() < deadline):
+        began = time.perf_counter()
         before, outcome, after = psutil.cpu_times(), trial(), psutil.cpu_times()
         stolen = getattr(after, "steal", 0) - getattr(before, "steal", 0)
         if len(kept) < wanted:
-            deadline = time.perf_counter() + patience
+            now = time.perf_counter()
+            deadline = now + patience * (now - began <= longest)
         share = stolen / max(after.user - before.user + stolen, 0.01)
         kept = sorted([*kept, (share, outcome)], key=lambda pair: pair[0])[:wanted]
     return kept
