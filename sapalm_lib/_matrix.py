@@ -61,8 +61,7 @@ class Matrix(ABC):
     def multiply(self, F: Array, axis: int, threads: int) -> Array:
         """F @ A.T for axis 0, F @ A for axis 1."""
         size, centre = self.A.shape[axis], self._centre(axis)
-        out = scratch(len(F), size, self.A.dtype)
-        out.fill(0)
+        out = scratch(len(F), size, self.A.dtype, np.zeros)
         self._multiply(out, F, axis, threads)
         if self.mean is not None:
             out[:, :size] -= np.outer((F @ centre.other).astype(out.dtype), centre.own)

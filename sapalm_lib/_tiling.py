@@ -55,11 +55,10 @@ def kernels(
     rank, dtype = len(factors[0]), factors[0].dtype
     stages = [_stage(matrix, axis, rank, regs[axis], threads) for axis in (0, 1)]
     widths = [_widest(stage.edges) for stage in stages]
-    chunks = [
-        factor.shape[1] if reg._scope == COMPONENT else min(width, updates.chunk(rank, dtype))
-        for factor, reg, width in zip(factors, regs, widths, strict=True)
-    ]
-    desks = [updates.new_desk(rank, max(widths), max(chunks), dtype) for _ in range(count)]
+    chunk = min(max(widths), updates.chunk(rank, dtype))
+    desks = [updates.new_desk(rank, max(widths), chunk, dtype) for _ in range(count)]
+    joint = [F.shape[1] * (reg._scope == COMPONENT) for F, reg in zip(factors, regs, strict=True)]
+    hall = tiles.Hall(*updates.new_rooms(2, rank, max(joint), dtype), np.zeros(2, np.int64))
     sides: list[list[tiles.Side]] = []
     for axis, (factor, reg, stage) in enumerate(zip(factors, regs, stages, strict=True)):
         readers = [matrix.new_reader(axis, rank) for _ in desks]
@@ -75,13 +74,16 @@ def kernels(
             handle,
             _address(sweep, numba.float64, to_sweep, dtype),
             _sweeps(matrix, factor, reg) if pace == ACCELERATED else pace,
-            chunks[axis],
+            joint[axis] or chunk,
             stage,
             writes,
         )
         sides.append([tiles.Side(*shared, reader) for reader in readers])
     work = _jit.direct(tiles.work, (type(matrix), dtype))
-    return [functools.partial(work, (x, y), desk) for x, y, desk in zip(*sides, desks, strict=True)]
+    return [
+        functools.partial(work, (x, y), desk, hall)
+        for x, y, desk in zip(*sides, desks, strict=True)
+    ]
 
 
 def _widest(edges: Array) -> int:
@@ -93,8 +95,10 @@ def _stage(matrix: Matrix, axis: int, rank: int, reg: Regularizer, threads: int)
     if reg._scope != COMPONENT:
         none = np.empty((0, 0, 0), dtype)
         return updates.Model(none.reshape(0, 0), none, np.empty((0, 0)), edges, 0)
-    P, G = scratch(rank, int(edges[-1]), dtype), np.zeros((len(edges) - 1, rank, rank), dtype)
-    P.fill(0)
+    P, G = (
+        scratch(rank, int(edges[-1]), dtype, np.zeros),
+        np.zeros((len(edges) - 1, rank, rank), dtype),
+    )
     return updates.Model(P, G, np.zeros((len(G), rank)), edges, 0)
 
 

@@ -138,6 +138,27 @@ def test_results_are_feasible_with_any_threads_and_schedule(case, per, dtype):
             assert math.isfinite(sum(map(penalty, rows)))
 
 
+@pytest.mark.parametrize("schedule", SCHEDULES)
+@pytest.mark.parametrize("threads", [1, 16])
+@pytest.mark.parametrize("accelerate", [False, True])
+def test_a_constraint_on_components_reaches_its_optimum(schedule, threads, accelerate):
+    # With X on the unit sphere, the ridge keeps 1 / (1 + mu) of the first singular value.
+    problem = sp.Factorization(A, 1, reg_x=prox.L2Ball(1, "component"), reg_y=prox.Ridge(0.5))
+    options = {"schedule": schedule, "threads": threads, "accelerate": accelerate}
+    result = run(problem, 10**6, tol=1e-7, **options)
+    assert result.objective == pytest.approx(0.5 * (norm(A) ** 2 - norm(A, 2) ** 2 / 1.5))
+
+
+@pytest.mark.parametrize("noise", [sp.noise.Gaussian(1), sp.noise.Minibatch(20)])
+@pytest.mark.parametrize("reg", [prox.Simplex(), prox.OneHot(), prox.L2Ball(1, "component")])
+def test_fading_noise_ends_near_the_exact_fit(noise, reg):
+    problem = sp.Factorization(A, 3, reg_x=reg)
+    exact = sp.solve(problem, seed=0)
+    first, last = (run(problem, epochs, noise=noise, init=exact) for epochs in (1, 300))
+    assert first.objective != pytest.approx(exact.objective, rel=1e-4)
+    assert last.objective < 1.05 * exact.objective
+
+
 def test_a_vector_that_two_workers_wrote_at_once_is_made_feasible(monkeypatch):
     work = sp._driver.Run._work
 

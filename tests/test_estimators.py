@@ -221,7 +221,8 @@ def test_pipelines_grid_searches_pickles_and_labels(name):
 @BOTH
 def test_a_seed_repeats_a_threaded_fit_and_n_jobs_sets_the_threads(name, monkeypatch):
     data, seen, finish = abs(RNG.standard_normal((900, 700))), [], sp._driver.Run.finish
-    monkeypatch.setattr("joblib.cpu_count", lambda: 4)
+    monkeypatch.setattr("joblib.cpu_count", lambda: 5)
+    monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", 2)
     monkeypatch.setattr(
         sp._driver.Run, "finish", lambda run: seen.append(run.settings) or finish(run)
     )
@@ -230,7 +231,7 @@ def test_a_seed_repeats_a_threaded_fit_and_n_jobs_sets_the_threads(name, monkeyp
     for jobs in None, -2, 1:
         make(name, 8, n_jobs=jobs, tol=1e-2, random_state=None).fit(data)
     make(name, n_jobs=3).fit(X)
-    assert [s.threads for s in seen] == [3, 3, 3, 4, 3, 1, 1]
+    assert [s.threads for s in seen] == [3, 3, 3, 2, 4, 1, 1]
     assert [s.schedule for s in seen[2:4]] == ["synchronous", "sweep"]
 
 

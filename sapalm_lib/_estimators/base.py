@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import joblib
+import numba
 import numpy as np
 import scipy.sparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -77,8 +78,8 @@ class LowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def _threads(self, work: float) -> int:
         """n_jobs as a count. Threads that would cost more than they save are left out."""
-        if self.n_jobs is None:
-            return _threads.default_count(work)
+        if self.n_jobs is None:  # joblib's workers set this limit, so as to share the cores
+            return min(_threads.default_count(work), int(numba.config.NUMBA_NUM_THREADS))
         jobs = _checks.integer("n_jobs", self.n_jobs, -MOST_THREADS)
         if jobs == 0:
             raise ValueError("n_jobs must not be 0. Pass a count, or None or -1 for all cores.")

@@ -7,7 +7,7 @@ memory is read while the arithmetic runs.
 
 import ctypes
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -36,13 +36,13 @@ def products_for(dtype: np.dtype) -> Products:
     return Products(address(add_product, signature), address(add_product_transposed, signature))
 
 
-def scratch(rows: int, columns: int, dtype: np.dtype) -> Array:
+def scratch(rows: int, columns: int, dtype: np.dtype, allocate: Any = np.empty) -> Array:
     """Room for a matrix, each row starting on a cache line. Kernels use its leading columns."""
     line = 64 // dtype.itemsize
     stride = (-(-columns // line) | 1) * line  # an odd count of lines spreads over cache sets
-    buffer = np.empty(rows * stride + line, dtype)
+    buffer = allocate(rows * stride + line, dtype)
     start = -ctypes.addressof(ctypes.c_char.from_buffer(buffer.data)) % 64 // dtype.itemsize
-    return buffer[start : start + rows * stride].reshape(rows, stride)
+    return np.asarray(buffer[start : start + rows * stride]).reshape(rows, stride)
 
 
 @subroutine

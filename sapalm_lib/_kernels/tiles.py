@@ -40,6 +40,14 @@ from .schedule import (
 from .updates import Desk, Model, improve
 
 
+class Hall(NamedTuple):
+    """Desks wide enough for a whole factor. There is a spare, in case a worker stalls at one."""
+
+    rooms: Array
+    vectors: Array
+    busy: Array
+
+
 class Side(NamedTuple):
     """One factor and what updates it. All but the reader is shared."""
 
@@ -58,7 +66,8 @@ class Side(NamedTuple):
 @kernel
 def work(
     sides: tuple[Side, ...],
-    desk: Desk,
+    own: Desk,
+    hall: Hall,
     board: Board,
     seat: Seat,
     rng: np.random.Generator,
@@ -77,7 +86,7 @@ def work(
         reader, tiles, joint = side.reader, len(side.writes), side.reg.scope == COMPONENT
         tile = fetch_add(counters, TAKEN + s, 1) % tiles if joint else block - groups[s]
         start, stop = side.stage.edges[tile], side.stage.edges[tile + 1]
-        slot = 0 if joint else tile
+        slot, desk, held = 0 if joint else tile, own, -1
 
         # Read.
         before, writes = _written(board), load(side.writes, slot)
@@ -90,8 +99,12 @@ def work(
         subtract_centre(desk.P, reader, side.cells.centre, start, stop)
         if joint:
             _stage(side.stage, tile, desk.P, reader)
-            last = fetch_add(counters, STAGED + s, 1) % tiles == tiles - 1
-            start, stop = 0, side.factor.shape[1] if last else 0
+            start = stop = 0
+            if fetch_add(counters, STAGED + s, 1) % tiles == tiles - 1:
+                held = _claim(hall.busy)
+            if held >= 0:
+                room, v, stop = hall.rooms[held], hall.vectors[held], side.factor.shape[1]
+                desk = Desk(own.P, room[0], room[1], room[2], room[3], room[4], v, own.edges)
 
         violation = descent = 0.0
         after = _written(board)
@@ -115,6 +128,8 @@ def work(
                 fetch_add(side.writes, slot, 1)
                 entries = 0 if side.sweeps == MEASURE else len(other) * (stop - start)
                 fetch_add(counters, WRITTEN + s, entries)
+        if held >= 0:
+            fetch_add(hall.busy, held, -1)
         stale = after[1 - s] != before[1 - s]
         epoch = commit(board, seat, after[0] + after[1] - before[0] - before[1] if stale else 0)
         if epoch != PAUSED:
@@ -126,6 +141,16 @@ def work(
 def _written(board: Board) -> tuple[int, int]:
     """How many entries of X, and of Y, have been written so far."""
     return load(board.counters, WRITTEN), load(board.counters, WRITTEN + 1)
+
+
+@subroutine
+def _claim(busy: Array) -> int:
+    """A desk that nobody else holds, or -1. It never waits."""
+    for desk in range(len(busy)):
+        if fetch_add(busy, desk, 1) == 0:
+            return desk
+        fetch_add(busy, desk, -1)
+    return -1
 
 
 @subroutine

@@ -51,13 +51,19 @@ def chunk(rank: int, dtype: np.dtype) -> int:
     return max(_CHUNK_BYTES // (rank * OVERRUN), 1) * strip
 
 
+def new_rooms(count: int, rank: int, columns: int, dtype: np.dtype) -> tuple[Array, Array]:
+    """For each of count desks, its five matrices and its vector.
+
+    Their margins are zeros, since arithmetic on leftovers can be slow.
+    """
+    rooms = scratch(count * 5 * rank, columns + OVERRUN // dtype.itemsize, dtype, np.zeros)
+    return rooms.reshape(count, 5, rank, -1), np.empty((count, max(rank, columns)))
+
+
 def new_desk(rank: int, tile: int, columns: int, dtype: np.dtype) -> Desk:
-    """Allocate a Desk. Its margins are zeros, since arithmetic on leftovers can be slow."""
-    room = scratch(5 * rank, columns + OVERRUN // dtype.itemsize, dtype)
-    room.fill(0)
-    x, old, gradient, target, Gx = room.reshape(5, rank, -1)
-    v, edges = np.empty(max(rank, columns)), np.zeros(2, np.int64)
-    return Desk(scratch(rank, tile, dtype), x, old, gradient, target, Gx, v, edges)
+    """Allocate a Desk."""
+    ((x, old, gradient, target, Gx),), (v,) = new_rooms(1, rank, columns, dtype)
+    return Desk(scratch(rank, tile, dtype), x, old, gradient, target, Gx, v, np.zeros(2, np.int64))
 
 
 @kernel

@@ -25,6 +25,8 @@ from .._solve import solve
 Factors = tuple[Array, Array]
 Fit = Callable[[int], Factors]
 
+_DOUBLING = [2**power for power in range(3, 15)]
+
 
 class Case(NamedTuple):
     """A problem. Every L1 weight is 1."""
@@ -40,7 +42,7 @@ class Entry(NamedTuple):
 
     peer: str
     setting: str
-    most: int  # iterations
+    ladder: list[int]  # the iteration counts to try
     ways: list[Fit]  # to use the cores, all with the same iterates
 
 
@@ -95,18 +97,20 @@ def entries(case: Case, threads: int) -> Iterator[Entry]:
 
     have, dense = installed(), not scipy.sparse.issparse(case.A)
     if case.model == "nmf":
-        yield Entry("scikit-learn", "cd", 200, ways(_sklearn_nmf))
+        yield Entry("scikit-learn", "cd", [25, 50, 100, 200], ways(_sklearn_nmf))
     if case.model == "spca":
         processes = functools.partial(_limited, 1, _sklearn_spca, case, threads)
-        yield Entry("scikit-learn", "cd", 1000, [*ways(_sklearn_spca, 1), processes])
+        yield Entry(
+            "scikit-learn", "cd", [*_DOUBLING[:7], 1000], [*ways(_sklearn_spca, 1), processes]
+        )
     if have["spams"] and dense and case.model != "l1":
         turns = [False, True] if case.model == "nmf" else [False]
         for turned, batch in [(t, b) for t in turns for b in (128, 512, 0)]:
             setting = f"batch {batch or 'all'}{', transposed' * turned}"
-            yield Entry("SPAMS", setting, 2**14, ways(_spams, threads, turned, batch))
+            yield Entry("SPAMS", setting, _DOUBLING, ways(_spams, threads, turned, batch))
     if have["pyproximal"] and dense and case.model != "spca":
         for inertia in 0.0, 0.8:
-            yield Entry("pyproximal", f"inertia {inertia}", 2**14, ways(_palm, inertia))
+            yield Entry("pyproximal", f"inertia {inertia}", _DOUBLING, ways(_palm, inertia))
 
 
 def _limited(blas_threads: int, fit: Callable[..., Factors], *arguments: Any) -> Factors:
