@@ -49,6 +49,7 @@ class Regularizer(ABC):
     _label: str
     _user_loops: Loops
     _scope = ENTRY
+    _selects = False  # whether it makes each vector choose among the components
 
     def value(self, x: ArrayLike) -> float:
         """The penalty on x; ``inf`` if x breaks a constraint."""

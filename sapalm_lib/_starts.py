@@ -6,7 +6,7 @@ import numpy as np
 
 from ._checks import Array
 from ._matrix import Matrix
-from ._regularizer import ENTRY, MIXTURE
+from ._regularizer import ENTRY, VECTOR
 from ._tiling import Regularizers
 
 _ROUNDS = 3  # of subspace iteration. With fewer, more fits end in a poor local minimum.
@@ -36,10 +36,7 @@ def svd(
     """
     factors = [np.zeros((rank, size)) for size in matrix.A.shape]
     triplets = leading_singular(matrix, rank, rng, threads)
-    if any(reg._scope >= MIXTURE for reg in regs):
-        missing = place_examples(factors, np.arange(rank), triplets, regs, rng)
-    else:
-        missing = place_pairs(factors, np.arange(rank), triplets, regs)
+    missing = place(factors, np.arange(rank), triplets, regs, rng)
     if len(missing):
         for factor, draw in zip(factors, random(matrix, rank, regs, rng), strict=True):
             factor[missing] = draw[missing]
@@ -63,6 +60,21 @@ def varimax(matrix: Matrix, rank: int, rng: np.random.Generator, threads: int) -
     X, Y = (np.zeros((rank, size)) for size in matrix.A.shape)
     X[: len(V)], Y[: len(V)] = turn @ U, matrix.norm * turn @ V
     return [X, Y]
+
+
+def place(
+    factors: list[Array],
+    rows: Array,
+    triplets: Triplets,
+    regs: Regularizers,
+    rng: np.random.Generator,
+) -> Array:
+    """Fill these rows from the triplets of the residual. Returns the rows that got nothing."""
+    for side, reg in enumerate(regs):
+        if reg._selects and reg._scope >= VECTOR:
+            _place_examples(factors, rows, triplets, side, rng)
+            return rows[:0]
+    return place_pairs(factors, rows, triplets, regs)
 
 
 def place_pairs(factors: list[Array], rows: Array, triplets: Triplets, regs: Regularizers) -> Array:
@@ -93,19 +105,14 @@ def place_pairs(factors: list[Array], rows: Array, triplets: Triplets, regs: Reg
     return np.concatenate([used[~(pair[0].any(axis=1) & pair[1].any(axis=1))], rows[len(used) :]])
 
 
-def place_examples(
-    factors: list[Array],
-    rows: Array,
-    triplets: Triplets,
-    regs: Regularizers,
-    rng: np.random.Generator,
-) -> Array:
-    """Where one factor holds mixing weights, put examples from the data in these rows of the other.
+def _place_examples(
+    factors: list[Array], rows: Array, triplets: Triplets, side: int, rng: np.random.Generator
+) -> None:
+    """Where this side chooses among components, make them examples from the data.
 
-    The triplets describe the residual. Examples are picked in its span by greedy k-means++.
-    Returns the rows that got none.
+    Every vector would choose the first singular pair. Examples are picked by greedy k-means++,
+    in the span of the triplets.
     """
-    side = 0 if regs[0]._scope >= MIXTURE else 1
     (weights, examples), values = (factors[side], factors[1 - side]), triplets[1]
     points, basis = values[:, None] * triplets[2 * side], triplets[2 - 2 * side]
     squares, fresh = np.vecdot(points.T, points.T), len(rows) == len(weights)
@@ -120,7 +127,6 @@ def place_examples(
         owner[distances[best] < nearest], nearest = k, distances[best]
     if fresh:
         weights[:] = owner == rows[:, None]
-    return rows[:0]
 
 
 def leading_singular(

@@ -8,7 +8,7 @@ from . import _starts
 from ._checks import Array
 from ._kernels import balance
 from ._kernels.schedule import ACCELERATED
-from ._regularizer import MIXTURE, VECTOR
+from ._regularizer import VECTOR
 from ._steps import Rule
 
 if TYPE_CHECKING:
@@ -101,17 +101,13 @@ class Upkeep:
         residual = _starts.leading_singular(problem._matrix, len(rows), self.rng, threads, (X, Y))
         if not len(residual[1]):
             return 0.0
-        if any(reg._scope >= MIXTURE for reg in problem._regs):
-            _starts.place_examples([X, Y], rows, residual, problem._regs, self.rng)
-        else:
-            _starts.place_pairs([X, Y], rows, residual, problem._regs)
+        _starts.place([X, Y], rows, residual, problem._regs, self.rng)
         trial = problem._pack(X, Y)
         problem._project(trial)
         self._rescale(trial)
         problem._pass(trial, Rule(), threads, ACCELERATED, _TRIAL_EPOCHS)
-        if not np.isfinite(trial).all() or len(dead_components(*problem._unpack(trial))) >= len(
-            rows
-        ):
+        still_dead = dead_components(*problem._unpack(trial))
+        if not np.isfinite(trial).all() or len(still_dead) >= len(rows):
             return 0.0
         descent = problem._objective(x, threads) - problem._objective(trial, threads)
         if not descent > 0:

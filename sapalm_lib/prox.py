@@ -281,7 +281,7 @@ class KSparse(CoupledFormulas):
     With ``per="component"``, k may be a sequence with a count for each component.
     """
 
-    _formulas = _sparse_value, _sparse_prox
+    _formulas, _selects = (_sparse_value, _sparse_prox), True
 
     def __init__(self, k: int | Sequence[int], per: str = "vector") -> None:
         counts: Any = np.asarray(k, object).tolist()
@@ -324,7 +324,7 @@ def _cut_to_unit_sum(v: Array) -> None:
 class Simplex(CoupledFormulas):
     """The constraint that x is nonnegative and adds up to one."""
 
-    _formulas, _per_vector = (_simplex_value, _simplex_prox), MIXTURE
+    _formulas, _per_vector, _selects = (_simplex_value, _simplex_prox), MIXTURE, True
 
     def __init__(self, per: str = "vector") -> None:
         super().__init__([], per)
@@ -345,7 +345,7 @@ def _one_hot_prox(v: Array, step: float) -> None:
 class OneHot(CoupledFormulas):
     """The constraint that one entry is 1 and the rest are 0. As ``reg_x``, it gives k-means."""
 
-    _formulas, _per_vector = (_one_hot_value, _one_hot_prox), VERTEX
+    _formulas, _per_vector, _selects = (_one_hot_value, _one_hot_prox), VERTEX, True
 
     def __init__(self, per: str = "vector") -> None:
         super().__init__([], per)

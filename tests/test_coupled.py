@@ -196,6 +196,13 @@ def test_the_default_start_finds_separated_clusters(transposed):
     assert len(set(found)) == len(set(zip(found, labels, strict=True))) == 12
 
 
+def test_one_atom_for_each_row_finds_the_lines_that_they_lie_on():
+    rng = np.random.default_rng(0)
+    data = rng.uniform(1, 1.3, (200, 1)) * rng.random((4, 12))[rng.integers(4, size=200)]
+    result = sp.solve(sp.Factorization(data, 4, reg_x=prox.KSparse(1)), seed=0)
+    np.testing.assert_allclose(result.X.T @ result.Y, data, atol=1e-3)
+
+
 def test_each_component_gets_its_own_count():
     result = sp.solve(sp.Factorization(A, 3, reg_y=prox.KSparse([9, 1, 4], "component")), seed=0)
     assert np.count_nonzero(result.Y, axis=1).tolist() == [9, 1, 4]
