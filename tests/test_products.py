@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
+from scipy.sparse import csr_array
 
 from sapalm_lib._kernels import products, simd
+from sapalm_lib._sparse import SparseMatrix
 
 
 @numba.njit
@@ -39,6 +41,31 @@ def test_products_match_numpy_exactly_on_integers(dtype, transposed, rank, depth
     stored = np.ascontiguousarray(B.T if transposed else B)
     product(out, framed(F, np.nan)[1], framed(stored, np.nan)[1], transposed)
     np.testing.assert_array_equal(frame, framed(start + F @ B, 7)[0])
+
+
+@numba.njit
+def combine(out, g, B, start, stop):
+    simd.combine_rows(out, 1, g, B, start, stop)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@given(rank=st.integers(1, 9), start=st.integers(0, 9), width=st.integers(1, 150))
+def test_a_row_of_a_product_matches_numpy_and_keeps_to_its_margin(dtype, rank, start, width):
+    rng, stop = np.random.default_rng(0), start + width
+    g, B = (rng.integers(-9, 9, shape).astype(dtype) for shape in (rank, (rank, 300)))
+    out = np.full((2, 300), 0.5, dtype)
+    combine(out, g, B, start, stop)
+    np.testing.assert_array_equal(out[1, start:stop], g @ B[:, start:stop])
+    out[1, start : stop + simd.OVERRUN // out.itemsize] = 0.5
+    assert (out == 0.5).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@given(rank=st.integers(1, 140), depth=st.integers(1, 99))
+def test_a_sparse_product_matches_numpy(dtype, rank, depth):
+    rng = np.random.default_rng(0)
+    F, B = (rng.integers(-1, 2, shape).astype(dtype) for shape in ((rank, depth), (5, depth)))
+    np.testing.assert_array_equal(SparseMatrix(csr_array(B)).multiply(F, 0, 1), F @ B.T)
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")
