@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from . import losses, noise, problems, prox
+from . import losses, noise, problems, prox, selection
 from ._composite import Composite
 from ._factorization import Factorization
 from ._result import ConvergenceWarning, Result
@@ -11,10 +11,11 @@ from ._solve import solve
 from ._steps import PaperStep
 
 if TYPE_CHECKING:
-    from ._estimators import NMF, SparsePCA
+    from ._estimators import GLRM, NMF, SparsePCA
 
 __version__ = "0.1.0"
 __all__ = [
+    "GLRM",
     "NMF",
     "Composite",
     "ConvergenceWarning",
@@ -26,13 +27,14 @@ __all__ = [
     "noise",
     "problems",
     "prox",
+    "selection",
     "simulate",
     "solve",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("NMF", "SparsePCA"):  # scikit-learn takes a second to import
+    if name in ("GLRM", "NMF", "SparsePCA"):  # scikit-learn takes a second to import
         from . import _estimators
 
         return getattr(_estimators, name)

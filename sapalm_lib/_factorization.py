@@ -3,15 +3,23 @@
 import copy
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks, _starts, _threads, _tiling, losses, prox
+from . import _checks, _starts, _threads, losses, prox
+from ._cells import Triples, observed_cells
 from ._checks import Array
-from ._kernels.schedule import PLAIN, VIOLATION, Blocks
-from ._matrix import DenseMatrix, Matrix
+from ._columns import Columns, checked_losses
+from ._complete import Complete
+from ._form import Form, Offsets, Regularizers
+from ._kernels.schedule import ACCELERATED, DESCENT, PLAIN, VIOLATION, Blocks
+from ._loss import Loss
+from ._matrix import DenseMatrix, Incomplete
+from ._observations import Observations
+from ._observed import Observed, Options
 from ._problem import Kernel, Problem
 from ._regularizer import ENTRY, VECTOR, VERTEX, Regularizer
 from ._sparse import as_matrix
@@ -22,20 +30,29 @@ _SQUARED = losses.Squared()
 
 
 class Factorization(Problem):
-    """Minimize 0.5 |A - X.T @ Y|^2 + reg_x(X) + reg_y(Y).
+    """Minimize the loss of X.T @ Y on the observed cells of A, plus reg_x(X) + reg_y(Y).
 
     Parameters
     ----------
     A : array, DataFrame or SciPy sparse matrix, rows x columns
-        Real and complete: the unstored cells of a sparse matrix are zeros. float32 stays
-        float32; all else becomes float64. Floats are used in place where their layout allows,
-        so leave them unchanged meanwhile.
+        NaN, ``pd.NA`` and masked cells are missing. float32 stays float32; all else becomes
+        float64. Floats are used in place where they can be, so leave them unchanged meanwhile.
     rank : int
         X is rank x rows and Y is rank x columns.
-    loss : losses.Squared
+    loss : one from ``losses``, or a list with one for each column
     reg_x, reg_y : regularizers from ``prox``, optional
-    offsets, zeros_missing : bool
-        Only False is supported.
+    offsets : bool
+        Add a global mean to each prediction, and a fitted offset for its row and its column.
+    zeros_missing : bool
+        The unstored cells of a sparse A are missing, not zeros. Stored zeros are observed.
+    weights : array or sparse matrix, optional
+        Multiplies each cell's loss. It has A's shape, or one weight for each row or column as
+        shape (rows, 1) or (1, columns).
+    offset_ridge : float, or a pair for the rows and the columns, optional
+        Adds this times half the offsets' squares; ``inf`` leaves a side without offsets. The
+        default is twice what that side's regularizer charges for an entry of 1, and at most 5.
+    scale_by_count : bool
+        Weight the penalty on each column of X and Y by the number of its observed cells.
     """
 
     def __init__(
@@ -43,81 +60,153 @@ class Factorization(Problem):
         A: Any,
         rank: int,
         *,
-        loss: losses.Squared = _SQUARED,
+        loss: Loss | Sequence[Loss] = _SQUARED,
         reg_x: Regularizer | None = None,
         reg_y: Regularizer | None = None,
         offsets: bool = False,
         zeros_missing: bool = False,
+        weights: Any = None,
+        offset_ridge: float | tuple[float, float] | None = None,
+        scale_by_count: bool = False,
     ) -> None:
-        rank = _checks.integer("rank", rank, 1)
-        if not isinstance(loss, losses.Squared):
-            raise TypeError(f"loss must be losses.Squared(), not {loss!r}.")
-        for name, value in ("offsets", offsets), ("zeros_missing", zeros_missing):
-            if _checks.flag(name, value):
-                raise NotImplementedError(f"{name}=True is not supported. Leave it False.")
+        rank, self._losses = _checks.integer("rank", rank, 1), checked_losses(loss)
         regs = prox._checked("reg_x", reg_x), prox._checked("reg_y", reg_y)
-        self._assemble(as_matrix(A), rank, regs)
+        self._options = Options(
+            _checks.flag("offsets", offsets),
+            _checked_ridges(offset_ridge, offsets),
+            _checks.flag("scale_by_count", scale_by_count),
+        )
+        self._source = A, _checks.flag("zeros_missing", zeros_missing), weights
+        plain = set(self._losses) == {_SQUARED} and self._options == Options()
+        try:
+            if not plain or zeros_missing or weights is not None:
+                raise Incomplete
+            matrix = as_matrix(A)
+            Columns(self._losses, matrix.A.shape[1])  # which checks their number
+            self._A, self._source = matrix.A, (matrix.A, False, None)
+            form: Form = Complete(matrix, rank, regs)
+        except Incomplete:
+            matrix = None
+        if matrix is None:
+            self._A, cells, columns = self._cells()
+            form = Observed(Observations(cells, columns).survey(), rank, regs, self._options)
+        self._assemble(form)
         self._warn_of_free_scale()
 
-    def _assemble(self, matrix: Matrix, rank: int, regs: _tiling.Regularizers) -> None:
-        self._matrix, self._rank, self._regs = matrix, rank, regs
-        for reg in regs:
-            reg._table(rank)  # which checks any counts for each component
-        self._m = rank * sum(self.A.shape)
-        self._work = 2.0 * rank * matrix.cost
+    def _cells(self) -> tuple[Any, Triples, Columns]:
+        """A as it is shown, its observed cells, and their losses."""
+        A, cells = observed_cells(*self._source)
+        columns = Columns(self._losses, cells.shape[1])
+        columns.check(cells)
+        columns.learn_labels(cells)
+        return A, cells, columns
+
+    def _assemble(self, form: Form) -> None:
+        self._form, self._regs, self._decoder = form, form.regs, form.decoder
+        for reg in form.regs:
+            reg._table(form.rank)  # which checks any counts for each component
+        self._m, self._work = form.rank * sum(form.shape), form.work
         # A large mean must not pass for progress. The floor keeps the measure above rounding.
-        floor = 1e-2 if self.A.dtype == np.float32 else 1e-4
-        self._scale = max(matrix.spread, floor * matrix.norm) or 1.0
+        floor = 1e-2 if form.dtype == np.float32 else 1e-4
+        self._scale = max(form.spread, floor * form.norm) or 1.0
 
     @staticmethod
-    def _of(matrix: Matrix, rank: int, regs: _tiling.Regularizers) -> "Factorization":
-        """A problem from parts that have been checked."""
+    def _of(form: Form) -> "Factorization":
+        """A problem from parts that have been checked, for the library's own use."""
         problem = Factorization.__new__(Factorization)
-        problem._assemble(matrix, rank, regs)
+        problem._assemble(form)
+        return problem
+
+    def _with(self, regs: Regularizers) -> "Factorization":
+        """The same observed cells, under other regularizers."""
+        problem, form = copy.copy(self), self._form
+        assert isinstance(form, Observed)
+        problem._assemble(Observed(form.data, form.rank, regs, form.options))
         return problem
 
     @property
     def A(self) -> Any:
-        """The matrix: a read-only array, or a sparse array in CSR or CSC format."""
-        return self._matrix.A
+        """The matrix: a read-only array with NaN in its missing cells, or a sparse array."""
+        return self._A
 
     @property
     def rank(self) -> int:
         """The number of components."""
-        return self._rank
+        return self._form.rank
 
-    def objective(self, X: ArrayLike, Y: ArrayLike) -> float:
-        """The loss plus both penalties; ``inf`` if X or Y breaks a constraint."""
-        return self._value(*self._checked(X, Y), _threads.default_count(self._work))
+    def objective(self, X: ArrayLike, Y: ArrayLike, offsets: Any = None) -> float:
+        """The loss plus the penalties; ``inf`` if X or Y breaks a constraint.
 
-    def stationarity(self, X: ArrayLike, Y: ArrayLike) -> float:
+        offsets are as in ``result.offsets``. Left out, they are the best ones for X and Y.
+        """
+        return self._form.value(*self._point(X, Y, offsets), _threads.default_count(self._work))
+
+    def stationarity(self, X: ArrayLike, Y: ArrayLike, offsets: Any = None) -> float:
         """How far X and Y are from stationary, free of the scale of A and of each component.
 
-        It is sqrt(sum_j L_j (w_j - x_j)^2) over the norm of A without its row and column
-        means, where w_j is the best value of entry j with all others held.
+        It is sqrt(sum_j L_j (w_j - x_j)^2) over the norm of A without its means, where w_j
+        is entry j after a step with all others held. offsets are as for ``objective``.
         """
-        x = self._pack(*self._checked(X, Y))
+        x = self._form.pack(*self._point(X, Y, offsets))
         return self._stationarity(x, Rule(), _threads.default_count(self._work))
 
     def __repr__(self) -> str:
-        rows, columns = self.A.shape
+        form, (rows, columns) = self._form, self.A.shape
+        words = [f"{rows} x {columns} {form.dtype}", f"rank={self.rank}"]
+        if isinstance(form, Observed):
+            distinct = form.data.columns.losses
+            words += [f"loss={distinct[0] if len(distinct) == 1 else 'mixed'}"]
+            words += [f"offset_ridge={form.ridges}"] * form.options.offsets
         regs = zip(("reg_x", "reg_y"), self._regs, strict=True)
-        shown = "".join(f", {name}={reg}" for name, reg in regs if not reg._is_zero())
-        return f"Factorization({rows} x {columns} {self.A.dtype}, rank={self.rank}{shown})"
+        words += [f"{name}={reg}" for name, reg in regs if not reg._is_zero()]
+        return f"Factorization({', '.join(words)})"
 
     def _is_regularized(self) -> bool:
         return not all(reg._is_zero() for reg in self._regs)
 
-    def _checked(self, X: ArrayLike, Y: ArrayLike, prefix: str = "") -> tuple[Array, Array]:
-        rows, columns = self.A.shape
+    def _checked(
+        self, X: ArrayLike, Y: ArrayLike, offsets: Any, prefix: str = ""
+    ) -> tuple[Array, Array, Offsets | None]:
+        rows, columns = self._form.shape
+        if offsets is not None:
+            if not isinstance(offsets, tuple | list) or len(offsets) != 3:
+                raise TypeError("offsets must be (mean, rows, columns), as in result.offsets.")
+            parts = zip(Offsets._fields, offsets, [(), (rows,), (columns,)], strict=True)
+            mean, *rest = (
+                _checks.finite_array(f"{prefix}offsets.{n}", *pair) for n, *pair in parts
+            )
+            offsets = Offsets(float(mean), *rest)
         return (
             _checks.finite_array(f"{prefix}X (rank x rows)", X, (self.rank, rows)),
             _checks.finite_array(f"{prefix}Y (rank x columns)", Y, (self.rank, columns)),
+            offsets,
         )
+
+    def _point(self, X: Any, Y: Any, offsets: Any) -> tuple[Array, Array, Offsets | None]:
+        """Checked factors, with the given offsets or the best ones."""
+        X, Y, offsets = self._checked(X, Y, offsets)
+        wanted = isinstance(self._form, Observed) and self._form.options.offsets
+        if offsets is not None and not wanted:
+            raise ValueError("This problem has no offsets. Leave them out, or pass offsets=True.")
+        if offsets is not None or not wanted:
+            return X, Y, offsets
+        form: Any = copy.copy(self._form)
+        form.moves = "offsets"
+        problem, x = Factorization._of(form), form.pack(X, Y, None)
+        for _ in range(200):
+            board = problem._pass(x, Rule(), _threads.default_count(self._work), ACCELERATED)
+            if not board.measures[DESCENT].sum() + form.rebalance(x) > 1e-13 * self._scale**2:
+                break
+        return X, Y, form.offsets(x)
 
     def _for_entry_updates(self) -> "Factorization":
         """The same problem in float64, if each entry can be a block."""
-        if not isinstance(self._matrix, DenseMatrix):
+        if not isinstance(self._form, Complete):
+            raise ValueError(
+                "Updates entry by entry need every cell and the squared loss, without offsets or "
+                "weights. Use solve, or state the problem as a Composite."
+            )
+        if not isinstance(self._form.matrix, DenseMatrix):
             raise ValueError("Updates entry by entry need a dense matrix. Pass A.toarray().")
         for reg in self._regs:
             if reg._scope != ENTRY:
@@ -125,37 +214,34 @@ class Factorization(Problem):
                     f"{reg} couples entries, so they cannot be updated one by one. Use solve on "
                     "the factorization, or state the problem as a Composite with larger blocks."
                 )
-        problem = copy.copy(self)
-        problem._matrix = DenseMatrix(self.A.astype(np.float64, copy=False))
+        problem, matrix = copy.copy(self), DenseMatrix(self.A.astype(np.float64, copy=False))
+        problem._A, problem._form = matrix.A, Complete(matrix, self.rank, self._regs)
         return problem
 
-    def _pack(self, X: Array, Y: Array) -> Array:
-        return np.concatenate([X.ravel(), Y.ravel()], dtype=self.A.dtype)
-
     def _unpack(self, x: Array) -> tuple[Array, Array]:
-        cut = self.rank * self.A.shape[0]
-        return x[:cut].reshape(self.rank, -1), x[cut:].reshape(self.rank, -1)
+        return self._form.factors(x)
 
     def _variables(self, x: Array) -> dict[str, Array]:
-        return dict(zip("XY", self._unpack(x), strict=True))
+        offsets = self._form.offsets(x)
+        return dict(zip("XY", self._unpack(x), strict=True)) | (
+            offsets._asdict() if offsets else {}
+        )
 
     def _start(self, init: Any, rng: np.random.Generator, accelerate: bool, threads: int) -> Array:
-        if init is None:
-            init = "svd" if accelerate else "random"
-        if isinstance(init, str):
-            if _checks.choice("init", init, ("svd", "random")) == "svd":
-                X, Y = _starts.svd(self._matrix, self.rank, self._regs, rng, threads)
-            else:
-                X, Y = _starts.random(self._matrix, self.rank, self._regs, rng)
+        init, offsets = "random" if init is None and not accelerate else init, None
+        if init is None or isinstance(init, str):
+            name = None if init is None else _checks.choice("init", init, ("svd", "random"))
+            X, Y = self._form.start(name, rng, threads)
         elif hasattr(init, "X") and hasattr(init, "Y"):
-            X, Y = self._checked(init.X, init.Y, "init's ")
+            X, Y, offsets = self._checked(init.X, init.Y, getattr(init, "offsets", None), "init's ")
         elif isinstance(init, tuple | list) and len(init) == 2:
-            X, Y = self._checked(init[0], init[1], "init's ")
+            X, Y, _ = self._checked(init[0], init[1], None, "init's ")
         else:
             raise TypeError("init must be (X0, Y0), an earlier result, 'svd' or 'random'.")
-        if max(abs(X).max(), abs(Y).max()) > math.sqrt(np.finfo(self.A.dtype).max / self._m):
-            raise ValueError(f"init is too large to square in {self.A.dtype}. Rescale it.")
-        x = self._pack(X, Y)
+        dtype = self._form.dtype
+        if max(X.max(), -X.min(), Y.max(), -Y.min()) > math.sqrt(np.finfo(dtype).max / self._m):
+            raise ValueError(f"init is too large to square in {dtype}. Rescale it.")
+        x = self._form.pack(X, Y, offsets)
         self._project(x)
         for factor, reg in zip(self._unpack(x), self._regs, strict=True):
             if not (np.isfinite(factor).all() and math.isfinite(reg._value(factor))):
@@ -174,27 +260,21 @@ class Factorization(Problem):
             self._project(x)
 
     def _blocks(self, threads: int, barrier: bool, pace: int = PLAIN) -> Blocks:
-        return _tiling.blocks(self._matrix, self.rank, self._regs, threads, barrier, pace)
+        return self._form.blocks(threads, barrier, pace)
 
     def _kernels(self, x: Array, count: int, threads: int, pace: int) -> list[Kernel]:
-        return _tiling.kernels(self._matrix, self._unpack(x), self._regs, count, threads, pace)
+        return self._form.kernels(x, count, threads, pace)
 
     def _overshoot_limits(self) -> tuple[float, float]:
         # Without any, k-means is Lloyd's algorithm and ends exactly.
         most = 0.0 if any(reg._scope == VERTEX for reg in self._regs) else 0.9
-        return most, 20 * float(np.finfo(self.A.dtype).eps) * self._matrix.norm
+        return most, 20 * float(np.finfo(self._form.dtype).eps) * self._form.norm
 
     def _upkeep(self, rng: np.random.Generator, threads: int) -> Upkeep:
         return Upkeep(self, rng, threads)
 
-    def _value(self, X: Array, Y: Array, threads: int) -> float:
-        return self._matrix.loss(X, Y, threads) + self._penalty(X, Y)
-
-    def _penalty(self, X: Array, Y: Array) -> float:
-        return self._regs[0]._value(X) + self._regs[1]._value(Y)
-
     def _objective(self, x: Array, threads: int) -> float:
-        return self._value(*self._unpack(x), threads)
+        return self._form.value(*self._unpack(x), self._form.offsets(x), threads)
 
     def _survey(self, x: Array, rule: Rule, threads: int) -> Array:
         measures = super()._survey(x, rule, threads)
@@ -210,8 +290,9 @@ class Factorization(Problem):
     def _lipschitz(self, x: Array, rng: np.random.Generator, threads: int) -> float:
         # The Hessian's norm is at most |X|^2 + |Y|^2 + |residual|, in spectral norms, and
         # at a balanced fit each term is at most |A|. No constant holds everywhere.
-        norm = _starts.leading_singular(self._matrix, 1, rng, threads)[1].sum()
-        return float(norm + max(2 * norm, sum(np.linalg.norm(F, 2) ** 2 for F in self._unpack(x))))
+        norm = _starts.leading_singular(self._form.complete(), 1, rng, threads)[1].sum()
+        squares = sum(np.linalg.norm(F, 2) ** 2 for F in self._unpack(x))
+        return float(self._form.curvature * (norm + max(2 * norm, squares)))
 
     def _remarks(self, x: Array) -> list[str]:
         dead = dead_components(*self._unpack(x))
@@ -221,7 +302,7 @@ class Factorization(Problem):
         return [
             f"{dead.size} of {self.rank} components died: they are zero in X or Y "
             f"(rows {np.array2string(dead, threshold=12, separator=', ')}). "
-            + (remedy if self._matrix.norm else "A is all zeros.")
+            + (remedy if self._form.norm else "A is all zeros.")
         ]
 
     def _warn_of_free_scale(self) -> None:
@@ -236,3 +317,15 @@ class Factorization(Problem):
                     f"nothing. Penalize or bound both, as with reg_{theirs}=prox.Ridge(1.0).",
                     stacklevel=3,
                 )
+
+
+def _checked_ridges(ridge: Any, offsets: bool) -> tuple[float, float] | None:
+    if ridge is None:
+        return None
+    if not offsets:
+        raise ValueError("offset_ridge penalizes the offsets, so it needs offsets=True.")
+    pair = ridge if isinstance(ridge, tuple | list) and len(ridge) == 2 else (ridge, ridge)
+    rows, columns = (_checks.real("offset_ridge", one) for one in pair)
+    if min(rows, columns) < 0:
+        raise ValueError(f"offset_ridge must not be negative, not {ridge}.")
+    return rows, columns

@@ -59,6 +59,11 @@ def subroutine(function: F) -> F:
     return uncached(function, no_cpython_wrapper=True, **_KERNEL)
 
 
+def inlined(function: F) -> F:
+    """A subroutine that is always inlined, since passing its large tuples would take longer."""
+    return uncached(function, no_cpython_wrapper=True, forceinline=True, **_KERNEL)
+
+
 def reduction(function: F) -> F:
     """A subroutine whose sums may be reordered, so that they vectorize. NaN still spreads."""
     return uncached(function, no_cpython_wrapper=True, fastmath={"reassoc", "contract"}, **_KERNEL)

@@ -1,6 +1,7 @@
 """A user's matrix, checked and laid out for the kernels."""
 
 import math
+import numbers
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -21,6 +22,10 @@ _SNAPSHOT_BYTES = 2**25  # the most that a worker keeps of a factor
 MOST_WORK = 1e9  # multiply-adds between two looks at Ctrl-C
 
 
+class Incomplete(Exception):
+    """The data have a missing cell, so they are no ``Matrix``."""
+
+
 class Matrix(ABC):
     """A finite matrix A, from each of whose rows ``mean`` is subtracted if there is one."""
 
@@ -29,6 +34,11 @@ class Matrix(ABC):
     norm: float  # Frobenius
     spread: float  # that norm once row and column means are removed
     read: Any  # the kernel that forms a tile's products
+
+    @property
+    def size(self) -> float:
+        """The root mean square of the cells."""
+        return self.norm / math.sqrt(math.prod(self.A.shape))
 
     @property
     @abstractmethod
@@ -80,14 +90,9 @@ class Matrix(ABC):
         ones, mean = self._centre(0)
         return np.vstack([X, ones]), np.vstack([Y, mean])
 
-    def _measure(self, values: Array, squares: float, squared_rows: float, sums: Array) -> None:
+    def _measure(self, squares: float, squared_rows: float, sums: Array) -> None:
         """Set the norms from sums: of the squared cells, of the squared row sums, by column."""
-        (rows, columns), (low, high) = self.A.shape, _RANGES[values.dtype.name]
-        if not low <= math.sqrt(squares / max(values.size, 1)) <= high and values.any():
-            raise ValueError(
-                f"The cells of A reach {max(values.max(), -values.min()):.1e}, and {values.dtype} "
-                f"arithmetic needs a typical size between {low:.0e} and {high:.0e}. Rescale A."
-            )
+        rows, columns = self.A.shape
         self._means = sums / rows
         self._centred_norm = math.sqrt(max(squares - np.square(sums).sum() / rows, 0))
         row_part = (squared_rows - sums.sum() ** 2 / rows) / columns
@@ -109,7 +114,7 @@ class DenseMatrix(Matrix):
     read = staticmethod(dense.read)
 
     def __init__(self, A: Any) -> None:
-        array = _as_array(A)
+        array = as_array(A)
         check_shape(array.shape)
         self.transposed = array.flags.f_contiguous and not array.flags.c_contiguous
         self.stored = read_only(np.require(array.T if self.transposed else array, None, ["C", "A"]))
@@ -119,9 +124,10 @@ class DenseMatrix(Matrix):
         if not math.isfinite(squares):
             for i, row in enumerate(self.A):
                 for j in np.flatnonzero(~np.isfinite(row))[:1]:
-                    raise nonfinite(row[j], i, j)
+                    raise Incomplete if math.isnan(row[j]) else infinite(row[j], i, j)
+        check_size(self.stored, squares / self.stored.size)
         with np.errstate(over="ignore"):
-            self._measure(self.stored, squares, np.square(sums[0]).sum(), sums[1])
+            self._measure(squares, np.square(sums[0]).sum(), sums[1])
 
     @property
     def cost(self) -> float:
@@ -192,26 +198,38 @@ def check_shape(shape: tuple[int, ...]) -> None:
         raise ValueError(f"A is empty, with shape {shape}. Pass at least one cell.")
 
 
-def nonfinite(value: float, row: Any, column: Any) -> ValueError:
-    """The error for a cell that is NaN or infinite."""
-    if math.isnan(value):
-        return ValueError(
-            f"A has a missing cell (NaN) in row {row}, column {column}, and only complete "
-            "matrices are supported. Fill or drop the missing cells."
+def check_size(values: Array, mean_square: float) -> None:
+    """Refuse cells whose products would leave the range of their floats."""
+    low, high = _RANGES[values.dtype.name]
+    if not low <= math.sqrt(mean_square) <= high and values.any():
+        raise ValueError(
+            f"The cells of A reach {max(values.max(), -values.min()):.1e}, and {values.dtype} "
+            f"arithmetic needs a typical size between {low:.0e} and {high:.0e}. Rescale A."
         )
+
+
+def infinite(value: float, row: Any, column: Any) -> ValueError:
+    """The error for an infinite cell."""
     return ValueError(f"A has {value} in row {row}, column {column}. Replace infinite cells.")
 
 
-def _as_array(A: Any) -> Array:
+def as_array(A: Any, name: str = "A") -> Array:
+    """Floats, with NaN for every kind of missing cell."""
     if isinstance(A, pd.DataFrame):
         A = A.infer_objects()
-        for name, dtype in A.dtypes.items():
-            if dtype.kind not in "biuf":
+        for j, (label, dtype) in enumerate(A.dtypes.items()):
+            if dtype == np.dtype(object) and all(
+                isinstance(v, numbers.Real) for v in A.iloc[:, j].dropna()
+            ):
+                A.isetitem(j, A.iloc[:, j].to_numpy(float, na_value=np.nan))  # None and pd.NA
+            elif dtype.kind not in "biuf":
                 raise TypeError(
-                    f"Column {name!r} of A must hold real numbers, not {dtype}. Convert it, "
-                    "or drop it with A.select_dtypes('number')."
+                    f"Column {label!r} of {name} must hold real numbers, not {dtype}. Convert it, "
+                    f"or drop it with {name}.select_dtypes('number')."
                 )
         single = all(str(dtype).lower() == "float32" for dtype in A.dtypes)
         A = A.to_numpy(np.float32 if single else np.float64)
-    array = _checks.real_array("A", A)
+    elif isinstance(A, np.ndarray) and A.dtype == object and not np.ma.is_masked(A):
+        A = np.where(np.frompyfunc(lambda cell: cell is pd.NA, 1, 1)(A), np.nan, A)
+    array = _checks.real_array(name, A)
     return np.where(A.mask, np.nan, array) if np.ma.is_masked(A) else array

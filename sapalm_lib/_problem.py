@@ -30,6 +30,7 @@ class Problem(ABC):
     _scale = 0.0  # the least that the root of the violation is divided by
     _work_is_known = True
     _can_sample = True
+    _decoder: Any = None  # what turns predictions into values, where they differ
 
     @abstractmethod
     def _is_regularized(self) -> bool: ...

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from . import _checks
 from ._checks import Array
+from ._form import Offsets, predictions
 from ._history import Record
 from ._problem import Problem
 from ._steps import Rule, rule_at
@@ -44,8 +46,10 @@ class Iterate:
         How long the workers had run, without compilation, the start or any evaluation.
     """
 
+    _decoder: Any = None
+
     def __init__(self, judge: Judge, record: Record) -> None:
-        self._judge, self._record = judge, record
+        self._judge, self._record, self._decoder = judge, record, judge.problem._decoder
         self.epoch, self.seconds = record.epoch, record.seconds
 
     @functools.cached_property
@@ -55,7 +59,8 @@ class Iterate:
 
     def _variable(self, name: str) -> Array:
         if name not in self._variables:
-            raise AttributeError(f"This result has {' and '.join(self._variables)}, not {name}.")
+            has = "x" if "x" in self._variables else "X and Y"
+            raise AttributeError(f"This result has {has}, not {name}.")
         return self._variables[name]
 
     @property
@@ -73,6 +78,14 @@ class Iterate:
         """The second factor, rank x columns."""
         return self._variable("Y")
 
+    @property
+    def offsets(self) -> Offsets | None:
+        """(mean, rows, columns), by those names too; None unless the problem has offsets."""
+        if "mean" not in self._variables:
+            return None
+        mean, rows, columns = (self._variables[name] for name in Offsets._fields)
+        return Offsets(float(mean), rows, columns)
+
     @functools.cached_property
     def objective(self) -> float:
         """The loss plus the penalties."""
@@ -83,21 +96,26 @@ class Iterate:
         """The scale-free measure that ``tol`` bounds, taken with the run's own step."""
         return self._judge.stationarity(self._record)
 
-    def predict(self, rows: ArrayLike, cols: ArrayLike) -> Array:
-        """The fitted values of the cells (rows[i], cols[i]), by position. They broadcast."""
-        rows = _positions("rows", rows, self.X.shape[1])
-        cols = _positions("cols", cols, self.Y.shape[1])
+    def predict(self, rows: ArrayLike, cols: ArrayLike, *, raw: bool = False) -> Array:
+        """The fitted values of the cells (rows[i], cols[i]), by position. They broadcast.
+
+        Each column's loss turns its prediction into a value: a label, a level or a mean count.
+        With ``raw`` it does not, and cols are columns of Y.
+        """
+        decoder = None if _checks.flag("raw", raw) else self._decoder
+        rows = positions("rows", rows, self.X.shape[1])
+        cols = positions("cols", cols, len(decoder.kinds) if decoder else self.Y.shape[1])
         try:
-            shape = np.broadcast_shapes(rows.shape, cols.shape)
+            rows, cols = np.broadcast_arrays(rows, cols)
         except ValueError:
             raise ValueError(
                 f"rows and cols name cells in pairs, but have shapes {rows.shape} and "
                 f"{cols.shape}. For a whole block, pass *np.ix_(rows, cols)."
             ) from None
-        fitted = np.zeros(shape, self.X.dtype)
-        for x, y in zip(self.X, self.Y, strict=True):
-            fitted += x[rows] * y[cols]
-        return fitted
+        predict = functools.partial(predictions, self.X, self.Y, self.offsets)
+        if decoder is None:
+            return predict(rows, cols)
+        return np.asarray(decoder.decode(predict, rows.ravel(), cols.ravel()).reshape(rows.shape))
 
 
 class Result(Iterate):
@@ -105,7 +123,7 @@ class Result(Iterate):
 
     Attributes
     ----------
-    X and Y (or x), epoch, seconds, objective, stationarity
+    X and Y (or x), offsets, epoch, seconds, objective, stationarity
         Those of the final iterate.
     status : str
         "converged", "max_epochs", "max_seconds", "interrupted" or "diverged".
@@ -168,7 +186,12 @@ class Result(Iterate):
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the scores, and neither the data nor the earlier iterates."""
-        scores = {"history": self.history, "delays": self.delays, "_variables": self._variables}
+        scores: dict[str, Any] = {
+            "history": self.history,
+            "delays": self.delays,
+            "_variables": self._variables,
+        }
+        scores["_decoder"] = self._decoder
         return {k: v for k, v in vars(self).items() if not k.startswith("_")} | scores
 
     def __repr__(self) -> str:
@@ -178,8 +201,9 @@ class Result(Iterate):
         )
 
 
-def _positions(name: str, positions: ArrayLike, size: int) -> Array:
-    array = np.asarray(positions)
+def positions(name: str, given: ArrayLike, size: int) -> Array:
+    """Indices into an axis of this size."""
+    array = np.asarray(given)
     if array.size and array.dtype.kind not in "iu":
         raise TypeError(f"{name} must be integer positions, not {array.dtype}.")
     if array.size and not -size <= array.min() <= array.max() < size:

@@ -12,7 +12,16 @@ from . import _checks, _threads
 from ._checks import Array
 from ._kernels import sparse
 from ._kernels.reading import Centre, Reader, new_reader
-from ._matrix import MOST_WORK, DenseMatrix, Matrix, check_shape, nonfinite, read_only
+from ._matrix import (
+    MOST_WORK,
+    DenseMatrix,
+    Incomplete,
+    Matrix,
+    check_shape,
+    check_size,
+    infinite,
+    read_only,
+)
 
 _CELL_COST = 8  # a stored cell takes about as long as this many dense ones
 _WINDOW = 256  # columns of a factor that are transposed at once
@@ -32,16 +41,20 @@ class SparseMatrix(Matrix):
 
     read = staticmethod(sparse.read)
 
-    def __init__(self, A: Any) -> None:
+    def __init__(self, A: Any, from_user: bool = True) -> None:
         self.A = A = canonical(A)
         rows, columns = A.shape
         sums = [np.zeros(rows), np.zeros(columns)]
         squares = sparse.moments(_cells(A), *(sums if A.format == "csr" else sums[::-1]))
         for cell in [] if math.isfinite(squares) else np.flatnonzero(~np.isfinite(A.data))[:1]:
             where = np.searchsorted(A.indptr, cell, "right") - 1, A.indices[cell]
-            raise nonfinite(A.data[cell], *(where if A.format == "csr" else where[::-1]))
+            if math.isnan(A.data[cell]):
+                raise Incomplete
+            raise infinite(A.data[cell], *(where if A.format == "csr" else where[::-1]))
+        if from_user:
+            check_size(A.data, squares / max(A.nnz, 1))
         with np.errstate(over="ignore"):
-            self._measure(A.data, squares, np.square(sums[0]).sum(), sums[1])
+            self._measure(squares, np.square(sums[0]).sum(), sums[1])
 
     @property
     def cost(self) -> float:
@@ -58,6 +71,15 @@ class SparseMatrix(Matrix):
         if self.A.dtype == np.float32 and self._centring_cancels():
             return SparseMatrix(self.A.astype(np.float64)).centred()
         return super().centred()
+
+    def shifted(self, stored: Array, everywhere: Array) -> "SparseMatrix":
+        """Add to each column: first what centres its stored cells, then a level to every cell."""
+        A = self._along(0)
+        A.data += stored.astype(A.dtype)[A.indices]
+        matrix = SparseMatrix(A, False)
+        matrix.mean = -everywhere.astype(A.dtype)
+        matrix.norm = math.hypot(matrix.norm, math.sqrt(A.shape[0]) * np.linalg.norm(everywhere))
+        return matrix
 
     def cells(self, axis: int) -> sparse.Cells:
         return _cells(self._along(axis))._replace(centre=self._centre(axis))
@@ -103,24 +125,32 @@ def _cells(A: Any) -> sparse.Cells:
     return sparse.Cells(indptr, indices, values, Centre(none, none))
 
 
-def canonical(A: Any) -> Any:
-    """CSR or CSC of floats, with valid, sorted and distinct indices. A is left as it is."""
+def undamaged(A: Any, name: str = "A") -> Any:
+    """CSR, CSC or COO of floats, with valid indices. It shares what it can with A."""
     check_shape(A.shape)
     if max(A.shape) >= 2**31:
-        raise ValueError(f"A has shape {A.shape}, and each side must be below 2**31. Split it.")
+        raise ValueError(
+            f"{name} has shape {A.shape}, and each side must be below 2**31. Split it."
+        )
     A = A if A.format in ("csr", "csc", "coo") else A.tocoo()
-    values = _checks.real_array("A", A.data)
+    values = _checks.real_array(name, A.data)
     try:  # SciPy's own loops trust the indices, so they are checked first
         if A.format == "coo":
-            A = scipy.sparse.coo_array((values, (A.row, A.col)), A.shape).tocsr()
-        else:
-            kind = scipy.sparse.csr_array if A.format == "csr" else scipy.sparse.csc_array
-            A = kind((values, A.indices, A.indptr), A.shape)
-            A.check_format()
-            if (np.diff(A.indptr) < 0).any():  # which SciPy overlooks if nothing is stored
-                raise ValueError("indptr must not decrease")
+            return scipy.sparse.coo_array((values, (A.row, A.col)), A.shape)
+        kind = scipy.sparse.csr_array if A.format == "csr" else scipy.sparse.csc_array
+        A = kind((values, A.indices, A.indptr), A.shape)
+        A.check_format()
+        if (np.diff(A.indptr) < 0).any():  # which SciPy overlooks if nothing is stored
+            raise ValueError("indptr must not decrease")
     except ValueError as error:
-        raise ValueError(f"A is a damaged sparse matrix: {error}. Build it again.") from None
+        raise ValueError(f"{name} is a damaged sparse matrix: {error}. Build it again.") from None
+    return A
+
+
+def canonical(A: Any) -> Any:
+    """CSR or CSC of floats, with valid, sorted and distinct indices. A is left as it is."""
+    A = undamaged(A)
+    A = A.tocsr() if A.format == "coo" else A
     if not A.has_canonical_format:
         A = A.copy()
         A.sum_duplicates()

@@ -1,25 +1,30 @@
 """Starting points for a factorization, and for components that have died."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from ._checks import Array
+from ._form import Regularizers, Triplets
 from ._matrix import Matrix
 from ._regularizer import ENTRY, VECTOR
-from ._tiling import Regularizers
 
 _ROUNDS = 3  # of subspace iteration. With fewer, more fits end in a poor local minimum.
 
-Triplets = tuple[Array, Array, Array]  # U, s and V, for the matrix U.T @ diag(s) @ V
 
-
-def random(matrix: Matrix, rank: int, regs: Regularizers, rng: np.random.Generator) -> list[Array]:
-    """Normal entries, of deviation 0.1 for data of size 1, with signs that suit the constraints."""
-    deviation = 0.1 * math.sqrt(matrix.norm / math.sqrt(math.prod(matrix.A.shape)))
+def random(
+    shape: tuple[int, int],
+    size: float,
+    rank: int,
+    regs: Regularizers,
+    rng: np.random.Generator,
+    dtype: Any = np.float64,
+) -> list[Array]:
+    """Normal entries, of deviation 0.1 for cells of size 1, with signs that suit constraints."""
     factors = []
-    for size, reg in zip(matrix.A.shape, regs, strict=True):
-        draw = deviation * rng.standard_normal((rank, size))
+    for length, reg in zip(shape, regs, strict=True):
+        draw = 0.1 * math.sqrt(size) * rng.standard_normal((rank, length), dtype)
         if reg._scope == ENTRY and reg._value(draw) == math.inf:
             plus, minus = reg._project(draw), reg._project(-draw)
             draw = np.where(abs(plus) >= abs(minus), plus, minus)
@@ -38,7 +43,8 @@ def svd(
     triplets = leading_singular(matrix, rank, rng, threads)
     missing = place(factors, np.arange(rank), triplets, regs, rng)
     if len(missing):
-        for factor, draw in zip(factors, random(matrix, rank, regs, rng), strict=True):
+        draws = random(matrix.A.shape, matrix.size, rank, regs, rng)
+        for factor, draw in zip(factors, draws, strict=True):
             factor[missing] = draw[missing]
     return factors
 

@@ -52,7 +52,7 @@ def step_size(rule: Rule, lipschitz: float) -> float:
 @formula
 def violation(distance: float, gamma: float, lipschitz: float) -> float:
     """A block's term of S_k over L_j, from the squared distance that its update moves."""
-    return distance / gamma / (gamma * lipschitz)
+    return distance / gamma / (gamma * lipschitz) if lipschitz != 0 else 0 * distance
 
 
 @formula

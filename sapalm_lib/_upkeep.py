@@ -38,8 +38,9 @@ class Upkeep:
 
     def __init__(self, problem: "Factorization", rng: np.random.Generator, threads: int) -> None:
         self.problem, self.rng, self.threads = problem, rng, threads
+        self.form = problem._form
         self.handles = [reg._handle(problem.rank) for reg in problem._regs]
-        self.room = np.empty(max(*problem.A.shape, problem.rank))
+        self.room = np.empty(max(*self.form.shape, problem.rank))
         self.tangled = True  # until the components have been seen apart, after some epochs
         self.hopeless = False  # a revival has failed, so the penalties want fewer components
 
@@ -48,13 +49,17 @@ class Upkeep:
         return descent + (self._untangle(x) if epoch and self.tangled else 0.0)
 
     def _rescale(self, x: Array) -> float:
-        (X, Y), (reg_x, reg_y) = self.problem._unpack(x), self.handles
+        if (descent := self.form.rebalance(x)) is not None:
+            return descent
+        views, (reg_x, reg_y) = self.problem._unpack(x), self.handles
+        X, Y = map(np.ascontiguousarray, views)
         pair, rank, total = balance.Pair(X, Y, reg_x, reg_y, self.room), len(X), 0.0
         # A regularizer on vectors ties the components' scales together.
         together = rank if max(reg_x.scope, reg_y.scope) >= VECTOR else 1
         batch = max(together, 10**6 // len(self.room))  # between two looks at Ctrl-C
         for k in range(0, rank, batch):
             total += balance.balance(pair, k, min(k + batch, rank), together)
+        views[0][:], views[1][:] = X, Y
         if x.dtype == np.float32:  # rounding may have crossed a constraint
             self.problem._project(x)
         return total
@@ -67,7 +72,7 @@ class Upkeep:
         problem, factors = self.problem, self.problem._unpack(x)
         # Singular vectors have both signs, which some regularizers forbid.
         possible = not any(np.isinf(reg._probe[0]).any() for reg in problem._regs)
-        self.tangled = possible and problem.rank <= min(problem.A.shape) and _tangled(*factors)
+        self.tangled = possible and problem.rank <= min(self.form.shape) and _tangled(*factors)
         if not self.tangled or len(dead_components(*factors)):
             return 0.0
         (P, R), (Q, S) = (np.linalg.qr(F.T.astype(np.float64)) for F in factors)
@@ -82,10 +87,10 @@ class Upkeep:
         kept = np.allclose(along[0] * along[1], values[:, None], rtol=1e-9, atol=0)
         if not (kept and np.allclose(pair[0] / along[0], U) and np.allclose(pair[1] / along[1], V)):
             return 0.0  # a constraint has changed the product
-        trial = problem._pack(*pair)
+        trial = self.form.pack(pair[0], pair[1], self.form.offsets(x))
         problem._project(trial)
         self._rescale(trial)
-        descent = problem._penalty(*factors) - problem._penalty(*problem._unpack(trial))
+        descent = self.form.penalty(*factors) - self.form.penalty(*problem._unpack(trial))
         if not descent >= 0:
             return 0.0
         x[:] = trial
@@ -98,11 +103,11 @@ class Upkeep:
             return 0.0
         self.hopeless = True
         X, Y = (F.astype(np.float64) for F in problem._unpack(x))
-        residual = _starts.leading_singular(problem._matrix, len(rows), self.rng, threads, (X, Y))
+        residual = self.form.residual(x, len(rows), self.rng, threads)
         if not len(residual[1]):
             return 0.0
         _starts.place([X, Y], rows, residual, problem._regs, self.rng)
-        trial = problem._pack(X, Y)
+        trial = self.form.pack(X, Y, self.form.offsets(x))
         problem._project(trial)
         self._rescale(trial)
         problem._pass(trial, Rule(), threads, ACCELERATED, _TRIAL_EPOCHS)

@@ -113,3 +113,12 @@ class Quadratic:
         block, new = self.blocks[j], x.copy()
         new[block] = soft(x[block] - gamma * (self.Q @ read - self.c)[block], gamma * self.lam)
         return new
+
+
+def holed(A, share=0.4, seed=2):
+    """A copy with about this share of the cells missing."""
+    return np.where(np.random.default_rng(seed).random(A.shape) < share, np.nan, A)
+
+
+def every_cell(result, shape, **options):
+    return result.predict(*np.indices(shape), **options)

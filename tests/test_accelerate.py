@@ -111,7 +111,7 @@ def test_a_third_of_the_epochs_beat_the_plain_update(name, pair):
 )
 def test_rescaling_finds_the_best_split_and_keeps_the_product(pair, holds):
     fit, (X, Y) = problem(A, 3, pair), factors(A, 3)
-    x = fit._pack(X * 1e-4, Y * 1e4)
+    x = fit._form.pack(X * 1e-4, Y * 1e4, None)
     before = fit._objective(x, 1)
     descent = fit._upkeep(np.random.default_rng(0), 1)(x, 0)
     U, V = fit._unpack(x)
@@ -122,7 +122,7 @@ def test_rescaling_finds_the_best_split_and_keeps_the_product(pair, holds):
 
 def test_rescaling_does_not_chase_a_penalty_that_levels_off():
     fit = problem(A, 3, [prox.Firm(1, 1)] * 2)
-    x = fit._pack(*factors(A, 3))
+    x = fit._form.pack(*factors(A, 3), None)
     fit._upkeep(np.random.default_rng(0), 1)(x, 0)
     assert all(0.1 < F.std() < 10 for F in fit._unpack(x))
 

@@ -272,8 +272,8 @@ def test_what_went_wrong_in_a_fit_is_said(name):
         make(name).transform(X)
     with pytest.raises(ValueError, match="one for each of the 3"):
         make(name).fit(X).inverse_transform(X)
-    with pytest.raises(ValueError, match="masked"):
-        make(name).fit(np.ma.masked_greater(X, 3))
+    with pytest.raises(ValueError, match="infinity"):
+        make(name).fit(np.where(X > 3, np.inf, X))
 
 
 @pytest.mark.parametrize(

@@ -99,9 +99,9 @@ def spoiled(value):
     [
         (spoiled(np.inf), "inf in row 2, column 5"),
         (np.asfortranarray(spoiled(-np.inf)), "-inf in row 2, column 5"),
-        (spoiled(np.nan), r"missing cell \(NaN\) in row 2, column 5"),
-        (np.ma.masked_equal(spoiled(999), 999), "missing cell .* row 2, column 5"),
-        (pd.DataFrame({"a": pd.array([1, None])}), "missing cell .* row 1, column 0"),
+        (np.where(np.eye(*A.shape), np.nan, spoiled(np.inf)), "inf in row 2, column 5"),
+        (A * np.nan, "no observed cell"),
+        (spoiled(np.nan) * 1e200, "Rescale A"),
         (np.empty((0, 3)), "empty"),
         (A[0], "2 dimensions"),
         (A[None], "2 dimensions"),
@@ -131,12 +131,18 @@ def test_a_bad_matrix_is_explained(matrix, message):
         {"reg_x": prox.L1},
         {"reg_y": 0.5},
         {"loss": "huber"},
-        {"offsets": True},
-        {"zeros_missing": True},
+        {"loss": [sp.losses.Squared()] * 2},
+        {"loss": []},
+        {"offsets": "no"},
+        {"zeros_missing": 1},
+        {"scale_by_count": None},
+        {"weights": np.ones(21)},
+        {"offset_ridge": 1.0},
+        {"offset_ridge": -1.0, "offsets": True},
     ],
 )
 def test_a_bad_argument_is_named(options):
-    with pytest.raises((TypeError, ValueError, NotImplementedError), match=next(iter(options))):
+    with pytest.raises((TypeError, ValueError), match=next(iter(options))):
         sp.Factorization(A, **{"rank": 2} | options)
 
 

@@ -12,6 +12,7 @@ from reference import factors, run, with_l1
 
 import sapalm_lib as sp
 from sapalm_lib import prox
+from sapalm_lib._complete import Complete
 from sapalm_lib._sparse import as_matrix
 
 
@@ -111,7 +112,7 @@ def test_tiles_share_the_cells_evenly():
 def test_centring_inside_the_products_is_centring(form, dtype, mean):
     matrix, means = as_matrix(form((A + mean).astype(dtype))).centred()
     regs, start = (prox.L1(0.1), prox.L1(0.1)), factors(A, 3)
-    got = run(sp.Factorization._of(matrix, 3, regs), 3, init=start)
+    got = run(sp.Factorization._of(Complete(matrix, 3, regs)), 3, init=start)
     expected = run(with_l1(A - A.mean(axis=0), 3, 0.1), 3, init=start)
     np.testing.assert_allclose(means, A.mean(axis=0) + mean, rtol=1e-6)
     np.testing.assert_allclose(got.Y, expected.Y, atol=1e-3 if mean else 1e-10)
@@ -141,7 +142,7 @@ def damaged(form, name, value):
 @pytest.mark.parametrize(
     ("matrix", "message"),
     [
-        (ss.csr_array(([np.nan], ([2], [5])), (4, 9)), r"\(NaN\) in row 2, column 5"),
+        (ss.csr_array(([np.nan], ([2], [5])), (5000, 5000)), "zeros_missing=True"),
         (ss.csc_array(([np.inf], ([2], [5])), (4, 9)), "inf in row 2, column 5"),
         (damaged(ss.csr_array, "indices", 10**6), "damaged"),
         (damaged(ss.csc_array, "indices", -1), "damaged"),

@@ -15,15 +15,27 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .. import _checks, _threads
+from .._cells import Triples
 from .._checks import Array
+from .._columns import Columns
 from .._driver import Settings
+from .._embedding import embed
 from .._factorization import Factorization
+from .._matrix import as_array
+from .._observations import Observations
+from .._regularizer import Regularizer
 from .._result import Result
 from .._solve import MOST_THREADS, checked_seed, prepare
 from .._sparse import canonical
 from .._upkeep import dead_components
+from ..losses import Squared
 
 FLOATS = [np.float64, np.float32]
+
+
+def observations(cells: Triples) -> Observations:
+    """Cells under the squared loss, ready for a fit."""
+    return Observations(cells, Columns([Squared()], cells.shape[1])).survey()
 
 
 class LowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -42,7 +54,7 @@ class LowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse = tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
@@ -57,14 +69,17 @@ class LowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             self.__dict__ = before
             raise
 
-    def _validated(self, X: Any, fitting: bool, **options: Any) -> Any:
+    def _validated(self, X: Any, fitting: bool) -> Any:
         if not fitting:
             check_is_fitted(self, "components_")
-        if np.ma.is_masked(X):  # which scikit-learn would read as if nothing were masked
-            raise ValueError("X has masked cells, and must be complete. Fill or drop them.")
+        X = as_array(X, "X") if np.ma.is_masked(X) else X  # scikit-learn would ignore the mask
         X = canonical(X) if scipy.sparse.issparse(X) and X.ndim == 2 and X.nnz else X
-        formats = ["csr", "csc"]
-        return validate_data(self, X, reset=fitting, accept_sparse=formats, dtype=FLOATS, **options)
+        options = {"accept_sparse": ["csr", "csc"], "ensure_all_finite": "allow-nan"}
+        return validate_data(self, X, reset=fitting, dtype=FLOATS, **options)
+
+    def _embedded(self, cells: Triples, Y: Array, reg: Regularizer) -> Array:
+        """The best vector for each row under the squared loss, from its observed cells."""
+        return embed(cells, Columns([Squared()], cells.shape[1]), Y, None, reg, self._threads)
 
     def _expand(self, scores: Any) -> Array:
         check_is_fitted(self, "components_")
@@ -104,7 +119,9 @@ class LowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             stall=_checks.nonnegative("tol", self.tol),
         )
 
-    def _solve(self, problem: Factorization, settings: Settings, init: Any) -> tuple[Result, Array]:
+    def _solve(
+        self, problem: Factorization, settings: Settings, init: Any, warn_of_dead: bool = True
+    ) -> tuple[Result, Array]:
         """The result, and the objective after each epoch."""
         run = prepare(problem, settings, init)
         result = run.finish()  # Ctrl-C is let through, so that it also ends a grid search
@@ -117,7 +134,7 @@ class LowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
         dead = len(dead_components(result.X, result.Y))
-        if dead and problem._matrix.norm:
+        if dead and warn_of_dead and problem._form.norm:
             message = (
                 f"{dead} of {problem.rank} components are zero. Lower the penalty or n_components."
             )

@@ -6,12 +6,15 @@ from typing import Any, Self
 import numpy as np
 
 from .. import _checks, _threads, prox
+from .._cells import Triples, observed_cells
 from .._checks import Array
+from .._complete import Complete
 from .._factorization import Factorization
 from .._kernels import nnls
-from .._matrix import Matrix
+from .._matrix import Incomplete, Matrix
+from .._observed import Observed, Options
 from .._sparse import as_matrix
-from .base import LowRank
+from .base import LowRank, observations
 
 _INITS = ("nndsvd", "nndsvda", "nndsvdar", "random", "custom")
 
@@ -20,7 +23,8 @@ class NMF(LowRank):
     """X is approximated by W @ H, both nonnegative. A stand-in for scikit-learn's NMF.
 
     It minimizes 0.5 |X - W H|^2 + n_features alpha_W r(W) + n_samples alpha_H r(H), where
-    r(W) = l1_ratio |W|_1 + 0.5 (1 - l1_ratio) |W|^2. X may be sparse.
+    r(W) = l1_ratio |W|_1 + 0.5 (1 - l1_ratio) |W|^2. X may be sparse. Cells that are NaN are
+    left out of the loss.
 
     Parameters
     ----------
@@ -51,7 +55,7 @@ class NMF(LowRank):
     components_ : array, n_components x n_features
     n_components_, n_iter_, n_features_in_ : int
     reconstruction_err_ : float
-        The Frobenius norm of X - W @ H.
+        The Frobenius norm of X - W @ H, over the observed cells.
     feature_names_in_ : array, if X had column names
     """
 
@@ -92,10 +96,10 @@ class NMF(LowRank):
             return self._fit(X, W, H)
 
     def transform(self, X: Any) -> Array:
-        """W for these rows, with the components held. Each row is solved exactly, on its own."""
-        matrix = as_matrix(self._validated(X, False, ensure_non_negative=True))
+        """W for these rows, with the components held. Each row is solved on its own."""
+        data = self._data(X, False)
         with _threads.serial_blas():
-            return self._weights(matrix, self.components_)
+            return self._weights(data, self.components_)
 
     def inverse_transform(self, X: Any) -> Array:
         """The rows that these weights stand for."""
@@ -114,23 +118,39 @@ class NMF(LowRank):
                 f"beta_loss must be 'frobenius', not {self.beta_loss!r}. For another, use "
                 "sklearn.decomposition.NMF."
             )
-        X = self._validated(X, True, ensure_non_negative=True)
-        rank, init = self._start(X.shape, W, H)
+        data = self._data(X, True)
+        shape = data.shape if isinstance(data, Triples) else data.A.shape
+        rank, init = self._start(shape, W, H)
         alpha_H = self.alpha_W if self.alpha_H == "same" else self.alpha_H
         regs = (
-            self._penalty("alpha_W", self.alpha_W, X.shape[1]),
-            self._penalty("alpha_H", alpha_H, X.shape[0]),
+            self._penalty("alpha_W", self.alpha_W, shape[1]),
+            self._penalty("alpha_H", alpha_H, shape[0]),
         )
-        matrix = as_matrix(X)
-        problem = Factorization._of(matrix, rank, regs)
+        form = (
+            Observed(observations(data), rank, regs, Options())
+            if isinstance(data, Triples)
+            else Complete(data, rank, regs)
+        )
+        problem = Factorization._of(form)
         settings = self._settings(problem)
         result, _ = self._solve(problem, settings, init)
-        weights = self._weights(matrix, result.Y)
+        weights = self._weights(data, result.Y)
         threads = _threads.for_one_pass(problem._work, settings.threads)
-        self.reconstruction_err_ = (2 * matrix.loss(weights.T, result.Y, threads)) ** 0.5
+        self.reconstruction_err_ = (2 * form.loss(weights.T, result.Y, None, threads)) ** 0.5
         self.components_, self.n_components_ = result.Y.copy(), rank
         self.n_iter_ = int(result.epoch)
         return weights
+
+    def _data(self, X: Any, fitting: bool) -> Matrix | Triples:
+        """X as a matrix if it is complete, and otherwise its observed cells."""
+        X = self._validated(X, fitting)
+        values = X if isinstance(X, np.ndarray) else X.data
+        if np.fmin.reduce(values, axis=None, initial=0) < 0:
+            raise ValueError("Negative values in data passed to NMF. Shift or clip them.")
+        try:
+            return as_matrix(X)
+        except Incomplete:
+            return observed_cells(X, False)[1]
 
     def _start(self, shape: tuple[int, int], W: Any, H: Any) -> tuple[int, Any]:
         """The rank, and the driver's init."""
@@ -157,7 +177,9 @@ class NMF(LowRank):
         weight = size * _checks.nonnegative(name, alpha)
         return prox.NonNegative(weight * self.l1_ratio, weight * (1 - self.l1_ratio))
 
-    def _weights(self, matrix: Matrix, H: Array) -> Array:
+    def _weights(self, matrix: Matrix | Triples, H: Array) -> Array:
+        if isinstance(matrix, Triples):
+            return self._embedded(matrix, H, self._penalty("alpha_W", self.alpha_W, H.shape[1]))
         (rows, columns), rank = matrix.A.shape, len(H)
         lam, mu = self._penalty("alpha_W", self.alpha_W, columns)._parameters[:2]
         threads = self._threads(rank * (matrix.cost / 5 + rows * rank**2))

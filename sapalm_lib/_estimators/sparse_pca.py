@@ -3,20 +3,25 @@
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 
 from .. import _checks, _starts, _threads, prox
+from .._cells import Triples, observed_cells
 from .._checks import Array
+from .._complete import Complete
 from .._factorization import Factorization
+from .._matrix import Incomplete
+from .._observed import Observed, Options
 from .._regularizer import Regularizer
 from .._sparse import as_matrix
-from .base import LowRank
+from .base import LowRank, observations
 
 
 class SparsePCA(LowRank):
     """Components with few nonzeros. A stand-in for scikit-learn's SparsePCA.
 
     With X centred, it minimizes 0.5 |X - U V|^2 + alpha |V|_1, for columns of U of norm at
-    most 1. X may be sparse, and then stays so.
+    most 1. X may be sparse, and then stays so. Cells that are NaN are left out of the loss.
 
     Parameters
     ----------
@@ -93,13 +98,18 @@ class SparsePCA(LowRank):
     def transform(self, X: Any) -> Array:
         """Each row's ridge regression on the components, which need not be orthogonal."""
         X, V = self._validated(X, False), self.components_.astype(np.float64)
-        gram = V @ V.T + _checks.nonnegative("ridge_alpha", self.ridge_alpha) * np.eye(len(V))
-        weights = np.linalg.lstsq(gram, V)[0].T
-        if not isinstance(X, np.ndarray):
-            return np.asarray(X @ weights - self.mean_ @ weights, X.dtype)
-        rows = 2**18 // X.shape[1] + 1  # centred at once, so that X is not copied whole
-        parts = [(X[i : i + rows] - self.mean_) @ weights for i in range(0, len(X), rows)]
-        return np.concatenate(parts, dtype=X.dtype)
+        ridge = _checks.nonnegative("ridge_alpha", self.ridge_alpha)
+        weights = np.linalg.lstsq(V @ V.T + ridge * np.eye(len(V)), V)[0].T
+        if isinstance(X, np.ndarray):
+            rows = 2**18 // X.shape[1] + 1  # centred at once, so that X is not copied whole
+            parts = [(X[i : i + rows] - self.mean_) @ weights for i in range(0, len(X), rows)]
+            scores = np.concatenate(parts, dtype=X.dtype)
+        else:
+            scores = np.asarray(X @ weights - self.mean_ @ weights, X.dtype)
+        if len(holed := np.flatnonzero(np.isnan(scores[:, 0]))):
+            cells = _centred(observed_cells(X[holed], False)[1], self.mean_)
+            scores[holed] = self._embedded(cells, V, prox.Ridge(ridge))
+        return scores
 
     def inverse_transform(self, X: Any) -> Array:
         """The rows that these scores stand for."""
@@ -110,8 +120,17 @@ class SparsePCA(LowRank):
         _checks.nonnegative("ridge_alpha", self.ridge_alpha)
         X = self._validated(X, True)
         rank, reg = self._penalty(X.shape[1])
-        matrix, mean = as_matrix(X).centred()
-        problem = Factorization._of(matrix, rank, (prox.L2Ball(1.0, "component"), reg))
+        regs = prox.L2Ball(1.0, "component"), reg
+        try:
+            matrix, mean = as_matrix(X).centred()
+            problem = Factorization._of(Complete(matrix, rank, regs))
+        except Incomplete:
+            cells = observed_cells(X, False)[1]
+            counts = np.bincount(cells.columns, minlength=X.shape[1])
+            mean = np.bincount(cells.columns, cells.values, X.shape[1]) / np.maximum(counts, 1)
+            cells = _centred(cells, mean.astype(X.dtype))
+            problem = Factorization._of(Observed(observations(cells), rank, regs, Options()))
+            matrix = as_matrix(scipy.sparse.coo_array((cells.values, cells[1:3]), X.shape))
         settings = self._settings(problem)
         threads = _threads.for_one_pass(problem._work, settings.threads)
         start = self._start(problem, settings.seed, threads)
@@ -147,14 +166,18 @@ class SparsePCA(LowRank):
         return rank, prox.KSparse([_checks.integer("n_nonzero", k, 1) for k in counts], "component")
 
     def _start(self, problem: Factorization, seed: int, threads: int) -> Any:
-        (rows, columns), rank = problem.A.shape, problem.rank
+        (rows, columns), rank = problem._form.shape, problem.rank
         if self.U_init is not None and self.V_init is not None:
             U = _checks.finite_array("U_init", self.U_init, (rows, rank))
             return U.T, _checks.finite_array("V_init", self.V_init, (rank, columns))
         rng = np.random.default_rng([seed, 1])  # unrelated to data drawn with the same seed
         # The largest components go where most nonzeros are allowed.
         places = np.argsort(-problem._regs[1]._table(rank)[:, 0], stable=True).argsort()
-        return [F[places] for F in _starts.varimax(problem._matrix, rank, rng, threads)]
+        return [F[places] for F in _starts.varimax(problem._form.complete(), rank, rng, threads)]
+
+
+def _centred(cells: Triples, mean: Array) -> Triples:
+    return cells._replace(values=(cells.values - mean[cells.columns]).astype(cells.values.dtype))
 
 
 def _adjusted(gram: Array, groups: Array) -> tuple[list[int], Array]:

@@ -7,6 +7,7 @@ memory is read while the arithmetic runs.
 
 import ctypes
 import functools
+import math
 from typing import Any, NamedTuple
 
 import numba
@@ -40,9 +41,15 @@ def scratch(rows: int, columns: int, dtype: np.dtype, allocate: Any = np.empty) 
     """Room for a matrix, each row starting on a cache line. Kernels use its leading columns."""
     line = 64 // dtype.itemsize
     stride = (-(-columns // line) | 1) * line  # an odd count of lines spreads over cache sets
-    buffer = allocate(rows * stride + line, dtype)
+    return aligned((rows, stride), dtype, allocate)
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype, allocate: Any = np.zeros) -> Array:
+    """An array that starts on a cache line, and shares its last one with no other."""
+    size = math.prod(shape)
+    buffer = allocate(size + 128 // dtype.itemsize, dtype)
     start = -ctypes.addressof(ctypes.c_char.from_buffer(buffer.data)) % 64 // dtype.itemsize
-    return np.asarray(buffer[start : start + rows * stride]).reshape(rows, stride)
+    return np.asarray(buffer[start : start + size]).reshape(shape)
 
 
 @subroutine

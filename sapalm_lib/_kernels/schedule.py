@@ -158,6 +158,19 @@ def rule_now(board: Board, rule: Rule) -> Rule:
     return rule_at(rule, load(board.counters, DONE) // board.blocks.groups[-1])
 
 
+@subroutine
+def written(board: Board) -> tuple[int, int]:
+    """How many entries of X, and of Y, have been written so far."""
+    return load(board.counters, WRITTEN), load(board.counters, WRITTEN + 1)
+
+
+@subroutine
+def delay(before: tuple[int, int], after: tuple[int, int], side: int) -> int:
+    """The entries written during an update of this side, or 0 if the other side is unchanged."""
+    stale = after[1 - side] != before[1 - side]
+    return after[0] + after[1] - before[0] - before[1] if stale else 0
+
+
 @kernel
 def measure(measures: Array, scale: float) -> tuple[float, float, float]:
     """The root of the violation, as it is and free of scale, and the descent."""

@@ -24,12 +24,18 @@ OVERRUN = 4 * VECTOR_BYTES  # four sums at once hide the latency of each
 GATHERED = 8  # vectors of sums in a sparse product
 _AHEAD = 64  # cells between a prefetch and its use
 
-_I32, _I64 = ir.IntType(32), ir.IntType(64)
-_Value = Any  # an llvmlite value
+_I32, I64 = ir.IntType(32), ir.IntType(64)
+Value = Any  # an llvmlite value
 _HINT = types.UniTuple(types.int64, 3)  # what to prefetch: start, pace and gap, in bytes
 
 
-class _Emitter:
+def padded(rank: int, itemsize: int) -> int:
+    """The length of the whole vectors that hold rank numbers."""
+    lanes = VECTOR_BYTES // itemsize
+    return -(-rank // lanes) * lanes
+
+
+class Emitter:
     """Vector instructions on one float type."""
 
     def __init__(self, context: Any, builder: Any, dtype: Any) -> None:
@@ -41,32 +47,37 @@ class _Emitter:
         self.suffix = f"v{self.lanes}f{dtype.bitwidth}"
         self.zero = self.vector(None)
 
-    def call(self, name: str, returns: Any, *args: _Value, **flags: Any) -> _Value:
+    def call(self, name: str, returns: Any, *args: Value, **flags: Any) -> Value:
         signature = ir.FunctionType(returns, [arg.type for arg in args])
         function = cgutils.get_or_insert_function(self.builder.module, signature, name)
         return self.builder.call(function, args, **flags)
 
-    def splat(self, value: _Value) -> _Value:
+    def splat(self, value: Value) -> Value:
         empty = ir.VectorType(value.type, self.lanes)(None)
         first = self.builder.insert_element(empty, value, _I32(0))
         return self.builder.shuffle_vector(first, empty, ir.VectorType(_I32, self.lanes)(None))
 
-    def mask(self, start: _Value, stop: _Value) -> _Value:
+    def sum(self, start: Value, vector: Value) -> Value:
+        """start plus all the lanes."""
+        name = f"llvm.vector.reduce.fadd.{self.suffix}"
+        return self.call(name, self.scalar, start, vector, fastmath=("reassoc",))
+
+    def mask(self, start: Value, stop: Value) -> Value:
         """Which of the lanes start, start + 1, ... lie below stop."""
-        lanes = ir.VectorType(_I64, self.lanes)(list(range(self.lanes)))
+        lanes = ir.VectorType(I64, self.lanes)(list(range(self.lanes)))
         return self.builder.icmp_signed("<", lanes, self.splat(self.builder.sub(stop, start)))
 
-    def load(self, address: _Value, mask: _Value = None) -> _Value:
+    def load(self, address: Value, mask: Value = None) -> Value:
         address = self.builder.bitcast(address, self.vector.as_pointer())
         if mask is None:
             return self.builder.load(address, align=self.itemsize)
         name = f"llvm.masked.load.{self.suffix}.p0"
         return self.call(name, self.vector, address, _I32(self.itemsize), mask, self.zero)
 
-    def add_to(self, address: _Value, value: _Value, mask: _Value) -> None:
+    def add_to(self, address: Value, value: Value, mask: Value) -> None:
         self.store(address, self.builder.fadd(self.load(address, mask), value), mask)
 
-    def store(self, address: _Value, total: _Value, mask: _Value) -> None:
+    def store(self, address: Value, total: Value, mask: Value) -> None:
         address = self.builder.bitcast(address, self.vector.as_pointer())
         if mask is None:
             self.builder.store(total, address, align=self.itemsize)
@@ -74,27 +85,27 @@ class _Emitter:
             name = f"llvm.masked.store.{self.suffix}.p0"
             self.call(name, ir.VoidType(), total, address, _I32(self.itemsize), mask)
 
-    def prefetch(self, hint: _Value, turn: _Value, count: int) -> None:
+    def prefetch(self, hint: Value, turn: Value, count: int) -> None:
         """Ask for start + turn * pace + b * gap, for b below count. A hint never faults."""
         builder = self.builder
         start, pace, gap = cgutils.unpack_tuple(builder, hint)
         first = builder.inttoptr(builder.add(start, builder.mul(turn, pace)), cgutils.voidptr_t)
         for b in range(count):
-            self.fetch(builder.gep(first, [builder.mul(_I64(b), gap)]), level=2)
+            self.fetch(builder.gep(first, [builder.mul(I64(b), gap)]), level=2)
 
-    def fetch(self, address: _Value, level: int) -> None:
+    def fetch(self, address: Value, level: int) -> None:
         """Start to bring one line into the cache of this level."""
         target, read, data = self.builder.bitcast(address, cgutils.voidptr_t), _I32(0), _I32(1)
         self.call("llvm.prefetch.p0", ir.VoidType(), target, read, _I32(4 - level), data)
 
-    def matrix(self, kind: Any, value: _Value) -> tuple[Callable[..., _Value], list[_Value]]:
+    def matrix(self, kind: Any, value: Value) -> tuple[Callable[..., Value], list[Value]]:
         """The address of entry (i, j) of an array with contiguous rows, and its shape."""
         builder = self.builder
         array = self.context.make_array(kind)(self.context, builder, value)
         stride = builder.extract_value(array.strides, 0)
 
-        def address(i: _Value, j: _Value) -> _Value:
-            i, j = (_I64(n) if isinstance(n, int) else n for n in (i, j))
+        def address(i: Value, j: Value) -> Value:
+            i, j = (I64(n) if isinstance(n, int) else n for n in (i, j))
             start = builder.bitcast(array.data, cgutils.voidptr_t)
             row = builder.gep(start, [builder.mul(i, stride)])
             return builder.gep(builder.bitcast(row, self.scalar.as_pointer()), [j])
@@ -102,7 +113,7 @@ class _Emitter:
         return address, cgutils.unpack_tuple(builder, array.shape)
 
     @contextmanager
-    def loop(self, turns: _Value) -> Iterator[_Value]:
+    def loop(self, turns: Value) -> Iterator[Value]:
         """A counted loop that LLVM may not unroll: unrolling spills the sums to memory."""
         builder, module = self.builder, self.builder.module
         with cgutils.for_range(builder, turns) as loop:
@@ -113,19 +124,19 @@ class _Emitter:
         identity.operands = (identity, rule)
         last.terminator.set_metadata("llvm.loop", identity)
 
-    def cases(self, value: _Value, most: int) -> Iterator[int]:
+    def cases(self, value: Value, most: int) -> Iterator[int]:
         """Emit the caller's loop body once for each value from 1 to most."""
         for candidate in range(1, most + 1):
-            with self.builder.if_then(self.builder.icmp_signed("==", value, _I64(candidate))):
+            with self.builder.if_then(self.builder.icmp_signed("==", value, I64(candidate))):
                 yield candidate
 
-    def sums(self, height: int, width: int) -> list[list[_Value]]:
+    def sums(self, height: int, width: int) -> list[list[Value]]:
         return [
             [cgutils.alloca_once_value(self.builder, self.zero) for _ in range(width)]
             for _ in range(height)
         ]
 
-    def accumulate(self, sums: list[list[_Value]], left: Any, right: list[_Value]) -> None:
+    def accumulate(self, sums: list[list[Value]], left: Any, right: list[Value]) -> None:
         """sums[a][b] += left[a] * right[b]"""
         name = f"llvm.fmuladd.{self.suffix}"
         for row, u in zip(sums, left, strict=True):
@@ -140,13 +151,13 @@ def add_combinations(typing: Any, out: Any, F: Any, B: Any, hint: Any) -> Any:
     """out += F @ B, for at most HEIGHT rows of F and WIDTH vectors in a row of B."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        e = _Emitter(context, builder, out.dtype)
+        e = Emitter(context, builder, out.dtype)
         (at_out, _), (at_f, (height, depth)), (at_b, (_, width)) = map(
             e.matrix, signature.args[:3], args
         )
 
-        def block(masks: list[_Value]) -> None:
-            starts = [_I64(b * e.lanes) for b in range(len(masks))]
+        def block(masks: list[Value]) -> None:
+            starts = [I64(b * e.lanes) for b in range(len(masks))]
             for rows in e.cases(height, HEIGHT):
                 sums = e.sums(rows, len(masks))
                 with e.loop(depth) as t:
@@ -158,14 +169,14 @@ def add_combinations(typing: Any, out: Any, F: Any, B: Any, hint: Any) -> Any:
                     for cell, j, mask in zip(row, starts, masks, strict=True):
                         e.add_to(at_out(a, j), builder.load(cell), mask)
 
-        is_full = builder.icmp_signed("==", width, _I64(WIDTH * e.lanes))
+        is_full = builder.icmp_signed("==", width, I64(WIDTH * e.lanes))
         with builder.if_else(is_full) as (full, ragged):
             with full:
                 block([None] * WIDTH)
             with ragged:
-                vectors = builder.udiv(builder.add(width, _I64(e.lanes - 1)), _I64(e.lanes))
+                vectors = builder.udiv(builder.add(width, I64(e.lanes - 1)), I64(e.lanes))
                 for count in e.cases(vectors, WIDTH):
-                    block([None] * (count - 1) + [e.mask(_I64((count - 1) * e.lanes), width)])
+                    block([None] * (count - 1) + [e.mask(I64((count - 1) * e.lanes), width)])
 
     return types.void(out, F, B, _HINT), emit
 
@@ -175,33 +186,32 @@ def add_dots(typing: Any, out: Any, F: Any, B: Any, hint: Any) -> Any:
     """out += F @ B.T, for at most HEIGHT rows of F and WIDTH rows of B."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        e = _Emitter(context, builder, out.dtype)
+        e = Emitter(context, builder, out.dtype)
         (at_out, _), (at_f, (height, depth)), (at_b, (width, _)) = map(
             e.matrix, signature.args[:3], args
         )
         # Where B has fewer than WIDTH rows, its first stands in and the sum is dropped.
-        present = [builder.icmp_signed("<", _I64(b), width) for b in range(WIDTH)]
-        b_rows = [builder.select(p, _I64(b), _I64(0)) for b, p in enumerate(present)]
-        tail = builder.and_(depth, _I64(-e.lanes))
+        present = [builder.icmp_signed("<", I64(b), width) for b in range(WIDTH)]
+        b_rows = [builder.select(p, I64(b), I64(0)) for b, p in enumerate(present)]
+        tail = builder.and_(depth, I64(-e.lanes))
 
-        def advance(sums: list[list[_Value]], j: _Value, mask: _Value) -> None:
+        def advance(sums: list[list[Value]], j: Value, mask: Value) -> None:
             addresses = [at_b(b, j) for b in b_rows]
             left = (e.load(at_f(a, j), mask) for a in range(len(sums)))
             e.accumulate(sums, left, [e.load(address, mask) for address in addresses])
 
         for rows in e.cases(height, HEIGHT):
             sums = e.sums(rows, WIDTH)
-            with e.loop(builder.udiv(depth, _I64(e.lanes))) as turn:
+            with e.loop(builder.udiv(depth, I64(e.lanes))) as turn:
                 e.prefetch(args[3], turn, WIDTH)
-                advance(sums, builder.mul(turn, _I64(e.lanes)), None)
+                advance(sums, builder.mul(turn, I64(e.lanes)), None)
             with builder.if_then(builder.icmp_signed("<", tail, depth)):
                 advance(sums, tail, e.mask(tail, depth))
             for b in range(WIDTH):
                 with builder.if_then(present[b]):
                     for a, row in enumerate(sums):
-                        name, cell = f"llvm.vector.reduce.fadd.{e.suffix}", at_out(a, b)
-                        terms = builder.load(cell), builder.load(row[b])
-                        builder.store(e.call(name, e.scalar, *terms, fastmath=("reassoc",)), cell)
+                        cell = at_out(a, b)
+                        builder.store(e.sum(builder.load(cell), builder.load(row[b])), cell)
 
     return types.void(out, F, B, _HINT), emit
 
@@ -211,12 +221,12 @@ def combine_rows(typing: Any, out: Any, row: Any, g: Any, B: Any, start: Any, st
     """out[row, start:stop] = g[:len(B)] @ B[:, start:stop]. It runs on for up to OVERRUN bytes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        e, strip = _Emitter(context, builder, out.dtype), _I64(OVERRUN * 8 // out.dtype.bitwidth)
+        e, strip = Emitter(context, builder, out.dtype), I64(OVERRUN * 8 // out.dtype.bitwidth)
         (at_out, _), (at_b, (depth, _)) = e.matrix(out, args[0]), e.matrix(B, args[3])
         weights = context.make_array(g)(context, builder, args[2]).data
         with cgutils.for_range_slice(builder, args[4], args[5], strip) as (first, _):
             sums = e.sums(1, OVERRUN // VECTOR_BYTES)
-            starts = [builder.add(first, _I64(b * e.lanes)) for b in range(len(sums[0]))]
+            starts = [builder.add(first, I64(b * e.lanes)) for b in range(len(sums[0]))]
             with e.loop(depth) as t:
                 weight = e.splat(builder.load(builder.gep(weights, [t])))
                 e.accumulate(sums, [weight], [e.load(at_b(t, j)) for j in starts])
@@ -233,21 +243,21 @@ def add_gathered(
     """out[0] += values[start:stop] @ B[indices[start:stop]], for up to GATHERED whole vectors."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        e = _Emitter(context, builder, out.dtype)
+        e = Emitter(context, builder, out.dtype)
         (at_out, _), (at_b, (_, width)) = map(e.matrix, signature.args[:2], args)
         index, value = (
             context.make_array(signature.args[a])(context, builder, args[a]) for a in (2, 3)
         )
-        last = builder.sub(index.nitems, _I64(1))
+        last = builder.sub(index.nitems, I64(1))
 
-        def row(cell: _Value) -> _Value:
-            return builder.sext(builder.load(builder.gep(index.data, [cell])), _I64)
+        def row(cell: Value) -> Value:
+            return builder.sext(builder.load(builder.gep(index.data, [cell])), I64)
 
-        for count in e.cases(builder.udiv(width, _I64(e.lanes)), GATHERED):
+        for count in e.cases(builder.udiv(width, I64(e.lanes)), GATHERED):
             sums, starts = e.sums(1, count), [b * e.lanes for b in range(count)]
             with e.loop(builder.sub(args[5], args[4])) as turn:
                 cell = builder.add(args[4], turn)
-                later = builder.add(cell, _I64(_AHEAD))
+                later = builder.add(cell, I64(_AHEAD))
                 later = row(builder.select(builder.icmp_signed("<", later, last), later, last))
                 for j in starts[:: 64 // VECTOR_BYTES]:
                     e.fetch(at_b(later, j), level=1)

@@ -11,9 +11,10 @@ import numpy as np
 from .._checks import Array
 from .._jit import kernel, subroutine
 from .machine import load
+from .products import aligned
 from .reading import Centre, Reader, add_window_gram, outdated, take_window
 from .schedule import ABORT
-from .simd import GATHERED, VECTOR_BYTES, add_gathered
+from .simd import GATHERED, VECTOR_BYTES, add_gathered, padded
 
 
 class Cells(NamedTuple):
@@ -27,11 +28,7 @@ class Cells(NamedTuple):
 
 def new_gathered(rank: int, depth: int, dtype: np.dtype) -> Array:
     """Zeros for a transposed factor, on cache lines, and a last row for sums."""
-    lanes, line = VECTOR_BYTES // dtype.itemsize, 64 // dtype.itemsize
-    size = (depth + 1) * (-(-rank // lanes) * lanes)
-    buffer = np.zeros(size + line, dtype)
-    start = -buffer.ctypes.data % 64 // dtype.itemsize
-    return buffer[start : start + size].reshape(depth + 1, -1)
+    return aligned((depth + 1, padded(rank, dtype.itemsize)), dtype)
 
 
 @kernel

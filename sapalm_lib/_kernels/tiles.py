@@ -34,8 +34,10 @@ from .schedule import (
     Board,
     Seat,
     commit,
+    delay,
     rule_now,
     select,
+    written,
 )
 from .updates import Desk, Model, improve
 
@@ -89,7 +91,7 @@ def work(
         slot, desk, held = 0 if joint else tile, own, -1
 
         # Read.
-        before, writes = _written(board), load(side.writes, slot)
+        before, writes = written(board), load(side.writes, slot)
         count, weight = sample(reader, other.shape[1], now.batch, rng)
         clear(desk.P, stop - start)
         version, runs = before[1 - s], reader.runs[:count]
@@ -107,7 +109,7 @@ def work(
                 desk = Desk(own.P, room[0], room[1], room[2], room[3], room[4], v, own.edges)
 
         violation = descent = 0.0
-        after = _written(board)
+        after = written(board)
         for low in range(start, stop, side.chunk):
             # Gradient, step and prox.
             width = desk.edges[1] = min(side.chunk, stop - low)
@@ -117,7 +119,7 @@ def work(
             violation, descent = violation + measures[0], descent + measures[1]
 
             # Write. The paper's update may be late, but an accelerated one never undoes a newer.
-            after = _written(board)
+            after = written(board)
             if side.sweeps > PLAIN and load(side.writes, slot) != writes:
                 break
             if side.sweeps != MEASURE:
@@ -130,17 +132,10 @@ def work(
                 fetch_add(counters, WRITTEN + s, entries)
         if held >= 0:
             fetch_add(hall.busy, held, -1)
-        stale = after[1 - s] != before[1 - s]
-        epoch = commit(board, seat, after[0] + after[1] - before[0] - before[1] if stale else 0)
+        epoch = commit(board, seat, delay(before, after, s))
         if epoch != PAUSED:
             return epoch
     return PAUSED
-
-
-@subroutine
-def _written(board: Board) -> tuple[int, int]:
-    """How many entries of X, and of Y, have been written so far."""
-    return load(board.counters, WRITTEN), load(board.counters, WRITTEN + 1)
 
 
 @subroutine

@@ -89,14 +89,14 @@ def sweep_components(
         # Step.
         for piece in range(len(model.G)):
             square = max(model.squares[piece, k], square)
-        lipschitz, gamma, pull = _step(square, x, weight, rule)
+        lipschitz, gamma, pull = step_for(square, x, weight, rule)
         total += _descend(v, x, desk.Gx[0], model.P[k, model.offset :], pull)
         if rule.sigma:
-            _add_noise(v, gamma * rule.sigma, rng)
+            add_noise(v, gamma * rule.sigma, rng)
         # Prox.
         call(reg.prox, (v, gamma, reg.parameters[k], move and x.itemsize == 4))
         distance = _distance(v, x, move)
-        total += violation(distance, gamma, lipschitz) if lipschitz != 0 else 0 * distance
+        total += violation(distance, gamma, lipschitz)
     return total
 
 
@@ -115,8 +115,8 @@ def sweep_vectors(
     x, Gx, G, v = desk.x, desk.Gx, model.G[0], desk.v[:rank]
     for k in range(rank):
         _g_row(Gx, k, k, x, model.G, model.edges)
-    square = _norm_bound(G, reg.scope == MIXTURE, v) * (weight if rule.batch else 1.0)
-    lipschitz, gamma, pull = _step(square, x[0], weight, rule)
+    square = norm_bound(G, reg.scope == MIXTURE, v) * (weight if rule.batch else 1.0)
+    lipschitz, gamma, pull = step_for(square, x[0], weight, rule)
     for i in range(width):
         # Gradient and step. Among one-hot vectors <x, G x> is linear, so no step is too long.
         for k in range(rank):
@@ -126,7 +126,7 @@ def sweep_vectors(
                 v[k] = x[k, i] - pull * (Gx[k, i] - model.P[k, model.offset + i])
             total += 0 * v[k]  # a prox could clip an overflow out of sight
         if rule.sigma:
-            _add_noise(v, rule.sigma * (1.0 if reg.scope == VERTEX else gamma), rng)
+            add_noise(v, rule.sigma * (1.0 if reg.scope == VERTEX else gamma), rng)
         # Prox.
         call(reg.prox, (v, gamma, reg.parameters[0], move and x.itemsize == 4))
         distance = descent = 0.0
@@ -138,7 +138,7 @@ def sweep_vectors(
         if reg.scope == VERTEX:
             total += 2 * abs(descent)
         else:
-            total += violation(distance, gamma, lipschitz) if lipschitz != 0 else 0 * distance
+            total += violation(distance, gamma, lipschitz)
     return total
 
 
@@ -219,7 +219,7 @@ def _g_row(out: Array, row: int, k: int, x: Array, G: Array, edges: Array) -> No
 
 
 @subroutine
-def _step(square: float, x: Array, weight: float, rule: Rule) -> tuple[float, float, float]:
+def step_for(square: float, x: Array, weight: float, rule: Rule) -> tuple[float, float, float]:
     """L_j, gamma_j, and what the gradient is multiplied by."""
     # Once its square underflows, a component counts as zero. Injected noise over a vanishing
     # L_j would be a boundless kick, so there L_j has a floor, in its own units.
@@ -230,7 +230,7 @@ def _step(square: float, x: Array, weight: float, rule: Rule) -> tuple[float, fl
 
 
 @subroutine
-def _norm_bound(G: Array, centred: bool, means: Array) -> float:
+def norm_bound(G: Array, centred: bool, means: Array) -> float:
     """At least the largest eigenvalue of G; if centred, along directions that keep a sum."""
     rank = len(G)
     trace = mean = frobenius = gershgorin = 0.0
@@ -249,7 +249,7 @@ def _norm_bound(G: Array, centred: bool, means: Array) -> float:
 
 
 @subroutine
-def _add_noise(v: Array, deviation: float, rng: np.random.Generator) -> None:
+def add_noise(v: Array, deviation: float, rng: np.random.Generator) -> None:
     for i in range(len(v)):
         v[i] -= deviation * rng.standard_normal()
 
