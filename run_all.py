@@ -88,6 +88,10 @@ def plan(threads: list[int], quick: bool, full: bool) -> list[Job]:
         Job("own_problem", where),
         Job("peers", where | ({"shrink": 8, "budget": 0.1, "seeds": 1} if quick else budget)),
         Job("roofline", size | ({"ranks": [2, 10], "repeats": 1} if quick else {})),
+        Job("completion", where | ({"count": 20_000} if quick else {})),
+        Job("imputation", where | ({"repeats": 1} if quick else {})),
+        Job("robust_pca", where | ({"n": 80} if quick else {})),
+        Job("recommenders", where | ({"shrink": 400, "repeats": 1} if quick else {})),
     ]
 
 

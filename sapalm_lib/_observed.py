@@ -126,16 +126,33 @@ class Observed(Form):
         return total
 
     def start(self, name: str | None, rng: np.random.Generator, threads: int) -> list[Array]:
-        # Under a ridge on both sides, epochs reach the same fit sooner than an SVD would.
-        if name == "svd" or (name is None and min(map(_ridge_of, self.regs)) <= 0):
-            factors = _starts.svd(self.complete(), self.rank, self.regs, rng, threads)
+        unit = math.sqrt(self.data.count * self.curvature) or 1.0
+        if name == "svd" or (name is None and not self._is_damped(self.spread / unit)):
+            X, Y = _starts.svd(self.complete(), self.rank, self.regs, rng, threads)
         else:
-            size = self.spread if self.options.offsets else self.norm
-            size /= math.sqrt(self.data.count * self.curvature) or 1
-            factors = _starts.random(self.shape, size, self.rank, self.regs, rng, self.dtype)
-        for axis, factor in enumerate(factors):  # no cell would ever move these
-            factor[:, self.data.counts(axis) == 0] = 0
-        return factors
+            size = (self.spread if self.options.offsets else self.norm) / unit
+            X, Y = _starts.random(self.shape, size, self.rank, self.regs, rng, self.dtype)
+        X[:, self.data.counts(0) == 0] = 0  # no cell would ever move these
+        Y[:, self.data.counts(1) == 0] = 0
+        if any(loss._lipschitz == math.inf for loss in self.data.columns.losses):
+            # Such a loss can overflow at a start that is a little too large.
+            offsets = self.offsets(self.pack(X, Y, None))
+            now = self.loss(X, Y, offsets, threads)
+            for _ in range(40):
+                before, now = now, self.loss(X / 1.5, Y / 1.5, offsets, threads)
+                if before < math.inf and not now < 0.9 * before:
+                    break
+                X, Y = X / 1.5, Y / 1.5
+        return [X, Y]
+
+    def _is_damped(self, size: float) -> bool:
+        """Whether a ridge keeps a random start out of trouble, in less time than an SVD takes.
+
+        That is, whether it reaches 2% of the singular values of noise of this size.
+        """
+        mus = [max(_ridge_of(reg), 0) * self._weights(a).mean() for a, reg in enumerate(self.regs)]
+        edge = self.curvature * size * sum(math.sqrt(self.data.count / n) for n in self.shape)
+        return math.sqrt(mus[0] * mus[1]) > 0.02 * edge
 
     def complete(self) -> Matrix:
         # Unobserved cells get their column's mean. Only the observed ones are stored.

@@ -8,7 +8,8 @@ import numpy as np
 from ._checks import Array
 from ._form import Regularizers, Triplets
 from ._matrix import Matrix
-from ._regularizer import ENTRY, VECTOR
+from ._regularizer import COMPONENT, ENTRY, VECTOR
+from .prox import Simplex
 
 _ROUNDS = 3  # of subspace iteration. With fewer, more fits end in a poor local minimum.
 
@@ -39,11 +40,16 @@ def svd(
 
     Components that the SVD cannot supply are random.
     """
-    factors = [np.zeros((rank, size)) for size in matrix.A.shape]
-    triplets = leading_singular(matrix, rank, rng, threads)
+    shape, size, triplets = (
+        matrix.A.shape,
+        matrix.size,
+        leading_singular(matrix, rank, rng, threads),
+    )
+    del matrix  # which frees one that was made for this start alone
+    factors = [np.zeros((rank, length)) for length in shape]
     missing = place(factors, np.arange(rank), triplets, regs, rng)
     if len(missing):
-        draws = random(matrix.A.shape, matrix.size, rank, regs, rng)
+        draws = random(shape, size, rank, regs, rng)
         for factor, draw in zip(factors, draws, strict=True):
             factor[missing] = draw[missing]
     return factors
@@ -93,6 +99,9 @@ def place_pairs(factors: list[Array], rows: Array, triplets: Triplets, regs: Reg
 
     def projected(side: int, block: Array) -> Array:
         whole = factors[side]
+        if isinstance(regs[side], Simplex) and regs[side]._scope == COMPONENT:
+            block = np.maximum(block, 0)  # projected at its own size, it would keep few entries
+            block /= np.maximum(block.sum(axis=1, keepdims=True), 1e-300)
         whole[used] = block
         return regs[side]._project(whole)[used]
 
@@ -159,9 +168,10 @@ def leading_singular(
         pair = basis, short.T
     else:
         short = rng.standard_normal((width, depth)) / math.sqrt(depth)
-        for _ in range(_ROUNDS):
-            basis = _orthonormal(multiply(short, long))
-            left, values, short = _decompose(multiply(basis, 1 - long))
+        for _ in range(_ROUNDS - 1):  # no basis is kept, since it is as long as A
+            short = _decompose(multiply(_orthonormal(multiply(short, long)), 1 - long))[2]
+        basis = _orthonormal(multiply(short, long))
+        left, values, short = _decompose(multiply(basis, 1 - long))
         pair = left[:, :count].T @ basis, short
     count = min(count, int((values > 100 * np.finfo(matrix.A.dtype).eps * matrix.norm).sum()))
     return pair[long][:count], values[:count], pair[1 - long][:count]

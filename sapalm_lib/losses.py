@@ -189,7 +189,8 @@ def _poisson(u: float, a: float) -> float:
 @formula
 def _poisson_derivatives(u: float, a: float) -> Pair:
     rate = math.exp(u)
-    return rate - a, max(rate, 0.5 * (rate + a))  # from far below, Newton's step is far too long
+    # From far below, Newton's step is far too long. Where all counts are 0, it would never end.
+    return rate - a, max(rate, 0.5 * (rate + a), 1e-8)
 
 
 @formula

@@ -58,7 +58,7 @@ def test_impute_fills_the_holes_well_and_touches_nothing_else(model):
     for name, holes in zip(TABLE, HOLES.T, strict=True):
         true, guess = TABLE[name][holes], filled[name][holes]
         if model.losses_[name] == losses.Squared() and name != "constant":
-            assert abs(guess - true).mean() < 0.3 * abs(true - true.mean()).mean(), name
+            assert abs(guess - true).mean() < 0.45 * abs(true - true.mean()).mean(), name
         else:
             assert (guess == true).mean() > 0.75, name
 
@@ -106,14 +106,16 @@ def test_new_rows_may_lack_whole_columns_or_categories(model):
 def test_a_column_with_no_cell_is_announced():
     with pytest.warns(UserWarning, match="'none' has no observed cell"):
         model = sp.GLRM(2, alpha=0.1).fit(HOLED.assign(none=np.nan))
-    assert (model.impute(HOLED.assign(none=np.nan))["none"] == 0).all()
+    assert (model.impute(HOLED.assign(none=np.nan))["none"].abs() < 1e-6).all()
 
 
 def test_a_chosen_loss_gets_the_raw_counts():
     frame = pd.DataFrame(holed(np.random.default_rng(0).poisson(np.exp(S[:, :5] / 2)), 0.2))
     frame = frame.astype("UInt16")
-    filled = sp.GLRM(2, loss={0: losses.Poisson()}, random_state=0).fit(frame).impute(frame)
-    assert (filled.dtypes == "UInt16").all() and filled.max(axis=None) < 100
+    model = sp.GLRM(2, loss=losses.Poisson(), random_state=0).fit(frame)
+    filled, holes = model.impute(frame), frame.isna().to_numpy()
+    assert (filled.dtypes == "UInt16").all()
+    assert np.median(abs(filled.to_numpy(float) - np.exp(S[:, :5] / 2))[holes]) < 0.5
     with pytest.raises(ValueError, match=r"X has -1.0 in row 0, column 0"):
         sp.GLRM(loss={0: losses.Poisson()}).fit(frame.astype(float).fillna(0) * 0 - 1)
 

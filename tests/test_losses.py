@@ -140,6 +140,13 @@ def test_counts_in_the_millions_are_fitted_from_zero():
     np.testing.assert_allclose(every_cell(result, A.shape), means, rtol=0.02)
 
 
+def test_rows_of_zero_counts_do_not_overflow_without_a_penalty():
+    A = holed(np.random.default_rng(0).poisson(np.exp(planted(400, 300, 4) / 2 - 3)), 0.8)
+    problem = sp.Factorization(np.float32(A), 4, loss=losses.Poisson(), offsets=True)
+    objectives = run(problem, 130, accelerate=True).history["objective"]
+    assert objectives.iloc[-1] < objectives[10] < objectives[0] < 1e5
+
+
 def test_a_quantile_fit_has_that_share_below_it():
     A = np.random.default_rng(0).exponential(size=(400, 60))
     problem = sp.Factorization(A, 1, loss=losses.Quantile(0.9, smooth=0.02))

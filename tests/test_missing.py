@@ -13,6 +13,8 @@ from reference import SCHEDULES, every_cell, factors, holed, planted, run, soft
 
 import sapalm_lib as sp
 from sapalm_lib import noise, prox
+from sapalm_lib._kernels.schedule import ACCELERATED
+from sapalm_lib._steps import Rule
 
 FULL = planted(60, 45, 3)
 A = holed(FULL)
@@ -47,7 +49,7 @@ def test_the_plain_update_is_the_papers_entry_by_entry():
     rows=st.integers(1, 300),
     columns=st.integers(1, 12),
     rank=st.integers(1, 37),
-    dtype=st.sampled_from([np.float32, np.float64]),
+    dtype=st.sampled_from(["f", "d"]),
 )
 def test_an_accelerated_update_is_a_ridge_regression_with_its_offset(rows, columns, rank, dtype):
     B = holed(planted(rows, columns, 2), 0.3).astype(dtype)
@@ -55,7 +57,7 @@ def test_an_accelerated_update_is_a_ridge_regression_with_its_offset(rows, colum
     problem = sp.Factorization(B, rank, reg_x=ridge, reg_y=ridge, offsets=True, offset_ridge=3.0)
     form = problem._form
     x = form.pack(*factors(B, rank), None)
-    problem._pass(x, sp._steps.Rule(), 1, sp._kernels.schedule.ACCELERATED)
+    problem._pass(x, Rule(), 1, ACCELERATED)
     (X, Y), (mean, b, c) = form.factors(x), form.offsets(x)
     for j, seen in enumerate(~np.isnan(B.T)):  # Y went last
         design = np.c_[X.T, np.ones(rows)][seen]

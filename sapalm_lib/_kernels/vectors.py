@@ -72,7 +72,8 @@ def minimize(
     # A little damping keeps a vector with fewer cells than entries near where it is.
     damping = 1e-4 if G.itemsize == 4 else 1e-9
     total = descent = square = slope = inverse = 0.0
-    if at.curvature and ridge < math.inf:  # eliminate the offset, whose best value is explicit
+    curved = at.curvature > np.finfo(G.dtype).tiny
+    if curved and ridge < math.inf:  # eliminate the offset, whose best value is explicit
         slope, inverse = at.slope + ridge * at.offset, 1 / (at.curvature * (1 + damping) + ridge)
         total = descent = slope**2 * inverse
         add_multiples(G, 0, rank, G[COUPLING], -inverse, len(G) + COUPLING, 0)
@@ -84,7 +85,7 @@ def minimize(
     along = 0.0
     for k in range(rank):
         along += G[COUPLING, k] * step[k]
-    shift = -(slope + along) * inverse if at.curvature else -at.offset * (ridge > 0)
+    shift = -(slope + along) * inverse if curved else -at.offset * (ridge > 0)
     square = move.square + along * (along * inverse + 2 * shift) + at.curvature * shift**2
     return Move(shift, total + move.violation, 0.5 * descent + move.descent, square)
 

@@ -1,10 +1,5 @@
-"""Ratings for the completion notebooks, and the contestants of their benchmark."""
+"""Ratings for the completion notebooks: from a file, or planted."""
 
-import contextlib
-import ctypes
-import functools
-import importlib.util
-import io
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,13 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import scipy.sparse
-from threadpoolctl import threadpool_limits
 
 from .. import prox
 from .._checks import Array
 from .._factorization import Factorization
 from .._form import predictions
-from .._solve import solve
 
 Predict = Callable[[Array, Array], Array]
 
@@ -113,66 +106,9 @@ def problem(ratings: Ratings, rank: int, penalty: float, by_count: bool) -> Fact
     return Factorization(ratings.matrix(), rank, reg_x=ridge, reg_y=ridge, **options)
 
 
-def contestants() -> dict[str, Callable[..., Predict]]:
-    """Whichever are installed, as fit(ratings, rank, threads, passes, penalty, by_count)."""
-    peers = {"cmfrec": _cmfrec, "libmf": _libmf}
-    return {"SAPALM": _ours} | {k: fit for k, fit in peers.items() if importlib.util.find_spec(k)}
-
-
-def _ours(ratings: Ratings, rank: int, threads: int, passes: int, *penalty: Any) -> Predict:
-    options: Any = {"max_epochs": passes, "tol": 0, "seed": 0, "progress": False}
-    return solve(problem(ratings, rank, *penalty), threads=threads, **options).predict
-
-
-def _cmfrec(
-    ratings: Ratings, rank: int, threads: int, passes: int, penalty: float, by_count: bool
-) -> Predict:
-    import cmfrec
-
-    lean = {"precompute_for_predictions": False, "finalize_chol": False}
-    model = cmfrec.CMF(rank, penalty, scale_lam=by_count, niter=passes, nthreads=threads, **lean)
-    with threadpool_limits(1, "blas"):  # its own threads call BLAS
-        model.fit(scipy.sparse.coo_matrix(ratings.matrix()))
-
-    def predict(rows: Array, columns: Array) -> Array:
-        values = np.array(model.predict(rows, columns))
-        return np.where(np.isnan(values), model.glob_mean_, values)
-
-    return predict
-
-
-class _Problem(ctypes.Structure):
-    _fields_ = (
-        ("m", ctypes.c_int),
-        ("n", ctypes.c_int),
-        ("nnz", ctypes.c_longlong),
-        ("R", ctypes.c_void_p),
-    )
-
-
-@functools.cache
-def _libmf_module() -> Any:
-    with contextlib.redirect_stdout(io.StringIO()):  # it prints its path
-        return importlib.import_module("libmf.mf")
-
-
-def libmf_has_avx() -> bool:
-    """Whether the installed libmf has its AVX loops, which pip's default build leaves out."""
-    return b"Dv8_f" in Path(_libmf_module().compiled_src).read_bytes()  # a mangled __m256
-
-
-def _libmf(
-    ratings: Ratings, rank: int, threads: int, passes: int, penalty: float, by_count: bool
-) -> Predict:
-    """Its C interface, without the Python wrapper's conversions. Its ridge is always by count."""
-    mf = _libmf_module()
-    nodes = np.stack([ratings.rows, ratings.columns, ratings.values.view(np.int32)], axis=1)
-    options = mf.MFParam(0, rank, threads, 20, passes, 0, penalty, 0, penalty, 0.1, 0, 1, 0)
-    train, data = mf.mf.mf_train, _Problem(*ratings.shape, len(nodes), nodes.ctypes.data)
-    train.restype, train.argtypes = ctypes.POINTER(mf.MFModel), (ctypes.c_void_p, mf.MFParam)
-    model = train(ctypes.byref(data), options)
-    fit = model.contents
-    P, Q = (np.ctypeslib.as_array(F, (n, rank)).copy() for F, n in ((fit.P, fit.m), (fit.Q, fit.n)))
-    mean = fit.b
-    mf.mf.mf_destroy_model(ctypes.byref(model))
-    return lambda i, j: np.nan_to_num(predictions(P.T, Q.T, None, i, j), nan=mean)  # as it does
+def penalties(ratings: Ratings, by_count: bool) -> Array:
+    """A grid of ridges, around the largest singular value that pure noise would have."""
+    counts = len(ratings.values) / np.array(ratings.shape)
+    edge = float(ratings.values.std()) * np.sqrt(counts).sum()
+    grid = np.array([1.4, 1, 0.7, 0.5, 0.35, 0.2, 0.1]) * (edge or 1)
+    return np.asarray(grid / np.sqrt(counts.prod()) if by_count else grid)
