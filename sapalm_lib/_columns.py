@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from . import losses
 from ._cells import Triples
@@ -13,7 +14,7 @@ from ._loss import Loss
 
 def checked_losses(loss: Any) -> list[Loss]:
     """The loss argument as a list: of one, or of one for each column."""
-    given = list(loss) if isinstance(loss, list | tuple | np.ndarray) else [loss]
+    given = list(loss) if isinstance(loss, list | tuple | np.ndarray | pd.Series) else [loss]
     for one in given or [loss]:
         if not isinstance(one, Loss):
             raise TypeError(

@@ -11,7 +11,7 @@ from ._factorization import Factorization
 from ._form import Offsets
 from ._kernels.schedule import ACCELERATED
 from ._observations import Observations
-from ._observed import Observed, Options
+from ._observed import VISITS, Observed, Options
 from ._regularizer import Regularizer
 from ._steps import Rule
 
@@ -33,6 +33,6 @@ def embed(
     offsets = None if shifts is None else Offsets(0.0, np.zeros(rows), shifts)
     x = form.pack(reg._project(np.zeros((len(Y), rows))), Y, offsets)
     problem = Factorization._of(form)
-    problem._work *= 30  # the usual number of visits
+    problem._work *= VISITS
     problem._pass(x, Rule(), threads(problem._work), ACCELERATED)
     return np.array(form.factors(x)[0].T, dtype)

@@ -1,5 +1,6 @@
 """Regularized low-rank factorization."""
 
+import contextlib
 import copy
 import math
 import warnings
@@ -78,18 +79,17 @@ class Factorization(Problem):
         )
         self._source = A, _checks.flag("zeros_missing", zeros_missing), weights
         plain = set(self._losses) == {_SQUARED} and self._options == Options()
-        try:
-            if not plain or zeros_missing or weights is not None:
-                raise Incomplete
-            matrix = as_matrix(A)
-            Columns(self._losses, matrix.A.shape[1])  # which checks their number
-            self._A, self._source = matrix.A, (matrix.A, False, None)
-            form: Form = Complete(matrix, rank, regs)
-        except Incomplete:
-            matrix = None
+        matrix = None
+        if plain and not zeros_missing and weights is None:
+            with contextlib.suppress(Incomplete):
+                matrix = as_matrix(A)
         if matrix is None:
             self._A, cells, columns = self._cells()
-            form = Observed(Observations(cells, columns).survey(), rank, regs, self._options)
+            form: Form = Observed(Observations(cells, columns).survey(), rank, regs, self._options)
+        else:
+            Columns(self._losses, matrix.A.shape[1])  # which checks their number
+            self._A, self._source = matrix.A, (matrix.A, False, None)
+            form = Complete(matrix, rank, regs)
         self._assemble(form)
         self._warn_of_free_scale()
 

@@ -16,7 +16,7 @@ from ._loss import CURVATURE, DERIVATIVES, SLOPE
 from ._matrix import check_size, read_only
 from ._sparse import SparseMatrix
 
-_SAMPLE = 2**15  # cells from which the constants and the spread are estimated
+_SAMPLE = 2**13  # cells from which the constants and the spread are estimated
 _PIECE = 2**18  # cells that NumPy handles at once
 
 
@@ -68,10 +68,11 @@ class Observations:
         _, indices, values, weights = self.cells[0]
         distinct, rng = self.columns.losses, np.random.default_rng(0)
         constants, spread, level, self.curvature = dict.fromkeys(distinct, 0.0), 0.0, 0.0, 0.0
-        check_size(values, float(np.square(_thinned(values, _SAMPLE, rng), dtype=float).mean()))
+        check_size(values, float(np.einsum("i,i", values, values, dtype=float)) / self.count)
         for loss, where in self.columns.groups(self.columns.kinds_in_y, indices):
             a, w = values[where], weights[where] if len(weights) else None
-            picks = _thinned(range(len(a)), max(_SAMPLE // len(distinct), 512), rng)
+            most = max(_SAMPLE // len(distinct), 512)
+            picks = np.arange(len(a)) if len(a) <= most else rng.integers(len(a), size=most)
             shares = (np.ones(len(picks)) if w is None else w[picks]) * (len(a) / len(picks))
             if isinstance(loss, losses.Custom):
                 loss._verify(a[picks[:: len(picks) // 200 + 1]])
@@ -115,11 +116,6 @@ class Observations:
         """The share of cells that are observed around a typical observed one."""
         rows, columns = (np.square(self.counts(axis), dtype=float).sum() for axis in (0, 1))
         return min(float(rows * columns / float(self.count) ** 3), 1.0)
-
-
-def _thinned(items: Array | range, most: int, rng: np.random.Generator) -> Array:
-    picks = np.arange(len(items)) if len(items) <= most else rng.integers(len(items), size=most)
-    return picks if isinstance(items, range) else items[picks]
 
 
 def _compressed(triples: Triples, axis: int) -> kernels.Cells:

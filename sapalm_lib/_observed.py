@@ -21,7 +21,7 @@ from ._regularizer import COMPONENT, ENTRY, VERTEX, Regularizer
 from ._steps import Rule
 
 _MOST_OFFSET_RIDGE = 5.0  # by default: as if each row and column had five more cells, at the mean
-_REPEATS = 300  # of a row's update, when the other factor is held
+VISITS, _MOST_VISITS = 30, 300  # to each row, when the other factor is held
 
 
 class Options(NamedTuple):
@@ -101,7 +101,7 @@ class Observed(Form):
         mean, *shifts = offsets or (0.0, np.empty(0), np.empty(0))
         rows, columns = (np.require(shift, self.dtype, ["C", "W", "A"]) for shift in shifts)
         view = cells.View(self.data.cells[0], self.data.losses(mean), True, vectors[1], columns)
-        edges, loss = self.edges(0, 1), _jit.direct(cells.loss, self.dtype)
+        edges, loss = self._cut(0, 1, 1 / 4), _jit.direct(cells.loss, self.dtype)
 
         def job(tile: int, _: int) -> float:
             desk = cells.new_desk(self.rank, self.dtype)
@@ -200,14 +200,17 @@ class Observed(Form):
     def edges(self, axis: int, threads: int) -> Array:
         if axis == 1 and self.moves == "rows":
             return np.zeros(2, np.int64)
-        # Equal shares of the work. Rows can differ in their cells by a factor of thousands.
+        return self._cut(axis, 16 * threads, VISITS if self.moves == "rows" else 1)
+
+    def _cut(self, axis: int, wanted: int, passes: float) -> Array:
+        """Equal shares of the work, since rows can differ in their cells by a factor of thousands.
+
+        There are as many as wanted unless they would be tiny, and more to look out for Ctrl-C.
+        """
         indptr, (cell, vector) = self.data.cells[axis].indptr, self._costs
         load = cell * indptr + vector * np.arange(len(indptr))
-        passes = 30 if self.moves == "rows" else 1
-        count = math.ceil(
-            max(min(16 * threads, load[-1] / 2e5), passes * load[-1] * 10 / MOST_WORK)
-        )
-        return np.unique(np.searchsorted(load, np.linspace(0, load[-1], count + 1)))
+        count = max(min(wanted, load[-1] / 2e5), passes * load[-1] / (MOST_WORK / 10))
+        return np.unique(np.searchsorted(load, np.linspace(0, load[-1], math.ceil(count) + 1)))
 
     def kernels(self, x: Array, count: int, threads: int, pace: int) -> list[Kernel]:
         vectors, offsets = [F.T for F in self.factors(x)], [x[part] for part in self._parts[2:]]
@@ -216,7 +219,15 @@ class Observed(Form):
         for axis, reg in enumerate(self.regs):
             layout = self.data.cells[0 if only_rows else axis]
             handle, ridge = reg._handle(self.rank), _ridge_of(reg)
-            sweeps = 2 if reg._scope == VERTEX else 100 if only_rows else 8 + 12 * (reg._scope > 0)
+            sweeps = (
+                2
+                if reg._scope == VERTEX
+                else 100
+                if only_rows
+                else 8
+                if reg._scope == ENTRY
+                else 20
+            )
             side = observed.Side(
                 vectors[axis],
                 offsets[axis],
@@ -224,7 +235,7 @@ class Observed(Form):
                 Penalty(handle, ridge, float(self.ridges[axis]), self.options.by_count),
                 self.edges(axis, threads),
                 sweeps if pace == ACCELERATED else pace,
-                _REPEATS if only_rows else 1,
+                _MOST_VISITS if only_rows else 1,
                 self.moves == "offsets",
                 bool(np.isinf(losses.bounds).any()),
             )

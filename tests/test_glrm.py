@@ -103,6 +103,14 @@ def test_new_rows_may_lack_whole_columns_or_categories(model):
     assert not model.impute(new).isna().any(axis=None)
 
 
+@pytest.mark.parametrize("dtype", ["float16", "Float32", "UInt8", pd.SparseDtype(float), object])
+def test_a_column_keeps_its_dtype_and_its_sign(dtype):
+    frame = pd.DataFrame({"a": S[:, 0], "b": np.rint(10 * S[:, 0]).clip(0)})
+    frame["b"] = frame["b"].mask(frame["a"] < -1).astype(dtype)
+    filled = sp.GLRM(1, alpha=0.05).fit(frame).impute(frame)
+    assert filled["b"].dtype == frame["b"].dtype and filled["b"].to_numpy(float).min() == 0
+
+
 def test_a_column_with_no_cell_is_announced():
     with pytest.warns(UserWarning, match="'none' has no observed cell"):
         model = sp.GLRM(2, alpha=0.1).fit(HOLED.assign(none=np.nan))
@@ -115,7 +123,9 @@ def test_a_chosen_loss_gets_the_raw_counts():
     model = sp.GLRM(2, loss=losses.Poisson(), random_state=0).fit(frame)
     filled, holes = model.impute(frame), frame.isna().to_numpy()
     assert (filled.dtypes == "UInt16").all()
-    assert np.median(abs(filled.to_numpy(float) - np.exp(S[:, :5] / 2))[holes]) < 0.5
+    guesses = filled.to_numpy(float), frame.fillna(frame.median()).to_numpy(float)
+    ours, medians = (abs(guess - np.exp(S[:, :5] / 2))[holes].mean() for guess in guesses)
+    assert ours < 0.85 * medians
     with pytest.raises(ValueError, match=r"X has -1.0 in row 0, column 0"):
         sp.GLRM(loss={0: losses.Poisson()}).fit(frame.astype(float).fillna(0) * 0 - 1)
 

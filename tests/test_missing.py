@@ -195,6 +195,12 @@ def test_constraints_hold_and_the_holes_are_filled(reg_x, reg_y, threads):
     assert threads > 1 or np.std(result.X.T @ result.Y - truth) < 0.03
 
 
+def test_a_single_nonzero_among_many_observed_zeros_is_fitted():
+    B = np.zeros((1000, 500))
+    B[3, 4], B[0, 0] = 2, np.nan
+    assert sp.solve(sp.Factorization(B, 1), threads=1, seed=0).predict(3, 4) == pytest.approx(2)
+
+
 def test_dead_components_come_back():
     X, Y = factors(A, 3)
     X[1:] = Y[1:] = 0

@@ -227,6 +227,8 @@ def _weight(loss: Loss, codes: "pd.Series[float]") -> float:
 
 def _filled(cells: "pd.Series[Any]", holes: Array, column: Column, values: Array) -> Any:
     """The column with these holes filled, in its own dtype if that can hold the new cells."""
+    if isinstance(cells.dtype, pd.SparseDtype):
+        return _filled(cells.astype(cells.dtype.subtype), holes, column, values).astype(cells.dtype)
     new, out = column.decode(values, cells.dtype), cells.copy()
     if isinstance(cells.dtype, pd.CategoricalDtype):
         labels = pd.Index(new).dropna().unique()

@@ -25,13 +25,17 @@ class Column:
 
     def __init__(self, name: Any, cells: "pd.Series[Any]", loss: Loss | None) -> None:
         self.name, self.levels, self.centre, self.scale = name, None, 0.0, 1.0
-        seen = _typed(name, cells)
+        seen, self.least = _typed(name, cells), -np.inf
         self.dtype = seen.dtype if cells.dtype == object and _is_quantity(seen) else cells.dtype
+        self.dtype = (
+            getattr(self.dtype, "subtype", self.dtype) if _is_quantity(seen) else self.dtype
+        )
         if not len(seen):
             message = f"Column {name!r} has no observed cell, so nothing can be learned about it."
             warnings.warn(message, stacklevel=2)
         if _is_quantity(seen):
             values = self._numbers(seen)
+            self.least = 0.0 if (values >= 0).all() else -np.inf
             binary = seen.dtype.kind in "iuf" and set(np.unique(values)) == {0, 1}
             self.loss = loss or (losses.Logistic() if binary else losses.Squared())
             if isinstance(self.loss, _REAL) and len(values):
@@ -78,7 +82,7 @@ class Column:
             if not len(self.levels):
                 return np.full(len(values), np.nan)
             return self.levels[np.rint(values).astype(int).clip(0, len(self.levels) - 1)].to_numpy()
-        values = values * self.scale + self.centre
+        values = np.maximum(values * self.scale + self.centre, self.least)
         if self.dtype.kind in "mM":
             times = np.rint(values * 1e6).astype("int64").view(f"{self.dtype.kind}8[us]")
             index: Any = pd.Index(times)
@@ -91,7 +95,7 @@ class Column:
                 .clip(limits.min, np.nextafter(limits.max + 1.0, 0))
                 .astype(limits.dtype)
             )
-        return values.astype(np.float32) if str(dtype).lower() == "float32" else values
+        return values.astype(getattr(dtype, "numpy_dtype", dtype)) if dtype.kind == "f" else values
 
     def _numbers(self, seen: "pd.Series[Any]") -> Array:
         if seen.dtype.kind == "M":

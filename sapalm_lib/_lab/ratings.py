@@ -47,19 +47,26 @@ def _ratings(rows: Array, columns: Array, values: Array) -> Ratings:
 
 def read_triples(path: Path) -> Ratings:
     """A CSV whose first three columns are a row's id, a column's id and a rating."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+    encoding = "utf-16" if head[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8"
+    separator = max("\t;,", key=head.decode(encoding, "ignore").strip().partition("\n")[0].count)
+    options: Any = {"header": None, "usecols": [0, 1, 2], "dtype": str, "keep_default_na": False}
     try:
-        table = pd.read_csv(path, header=None, usecols=[0, 1, 2], dtype=str, keep_default_na=False)
+        table = pd.read_csv(path, sep=separator, encoding=encoding, **options)
     except ValueError as error:
         raise ValueError(
-            f"{path.name} must be UTF-8 text with lines such as `user,item,4.5`: {error}"
+            f"{path.name} must be UTF-8 text with only lines such as `user,item,4.5`: {error}"
         ) from None
+    table = table.apply(lambda column: column.str.strip())
+    table = table[(table != "").any(axis=1)]
+    header = len(table) > 0 and any(map(str.isalpha, table[2].iloc[0]))
+    table = table[int(header) :]
     values = pd.to_numeric(table[2], errors="coerce")
-    header = int(values.isna().iloc[0] and any(map(str.isalpha, table[2].iloc[0])))
-    table, values = table[header:], values[header:]
-    for record in values.index[~np.isfinite(values)][:1]:
+    for record in table.index[~np.isfinite(values) | (table == "").any(axis=1)][:1]:
         raise ValueError(
-            f"Record {record + 1} of {path.name} has the rating {table[2][record]!r}, which is no "
-            "number. Correct or remove it."
+            f"Record {record + 1} of {path.name} is {table.loc[record].tolist()}, and must be two "
+            "ids and a number, with a point for any decimals. Correct or remove it."
         )
     for record in table.index[table.duplicated([0, 1])][:1]:
         raise ValueError(
