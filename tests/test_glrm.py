@@ -118,14 +118,14 @@ def test_a_column_with_no_cell_is_announced():
 
 
 def test_a_chosen_loss_gets_the_raw_counts():
-    frame = pd.DataFrame(holed(np.random.default_rng(0).poisson(np.exp(S[:, :5] / 2)), 0.2))
+    frame = pd.DataFrame(holed(np.random.default_rng(0).poisson(np.exp(1.5 + S / 3)), 0.2))
     frame = frame.astype("UInt16")
     model = sp.GLRM(2, loss=losses.Poisson(), random_state=0).fit(frame)
     filled, holes = model.impute(frame), frame.isna().to_numpy()
     assert (filled.dtypes == "UInt16").all()
     guesses = filled.to_numpy(float), frame.fillna(frame.median()).to_numpy(float)
-    ours, medians = (abs(guess - np.exp(S[:, :5] / 2))[holes].mean() for guess in guesses)
-    assert ours < 0.85 * medians
+    ours, medians = (abs(guess - np.exp(1.5 + S / 3))[holes].mean() for guess in guesses)
+    assert ours < 0.6 * medians
     with pytest.raises(ValueError, match=r"X has -1.0 in row 0, column 0"):
         sp.GLRM(loss={0: losses.Poisson()}).fit(frame.astype(float).fillna(0) * 0 - 1)
 
