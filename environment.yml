@@ -7,6 +7,7 @@ dependencies:
   - joblib>=1.4
   - numba>=0.62
   - numpy>=2.0
+  - openpyxl>=3.1
   - pandas>=2.2
   - scikit-learn>=1.6
   - scipy>=1.13
@@ -18,6 +19,8 @@ dependencies:
   - matplotlib>=3.9
   - papermill>=2.6
   - psutil>=5.9
+  - pyarrow>=16
+  - pyyaml>=6
   - seaborn>=0.13
   - tabulate>=0.9
   - pip

@@ -2,14 +2,10 @@
 
 import argparse
 import ast
-import hashlib
 import importlib.util
 import json
-import logging
-import os
 import re
 import sys
-import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,10 +14,10 @@ from typing import Any
 ROOT = Path(__file__).resolve().parent
 PAPER_THREADS = [1, 2, 4, 8, 16]
 PAPER_RANKS = [10, 20, 100]
-KERNEL = "sapalm-run-all"
+WIDGET = "application/vnd.jupyter.widget-view+json"
 NEEDED = (
-    "ipykernel joblib matplotlib numba numpy pandas papermill psutil scipy seaborn sklearn "
-    "tabulate threadpoolctl tqdm"
+    "ipykernel ipywidgets joblib matplotlib numba numpy pandas papermill psutil scipy seaborn "
+    "sklearn tabulate threadpoolctl tqdm yaml"
 )
 
 
@@ -33,6 +29,7 @@ class Job:
     parameters: dict[str, Any]
     variant: str = ""  # tells apart the jobs of one notebook
     reads: str = ""  # a pattern for the result files that it draws from
+    needs: tuple[str, ...] = ()  # other files that it depends on
 
     @property
     def name(self) -> str:
@@ -92,22 +89,25 @@ def plan(threads: list[int], quick: bool, full: bool) -> list[Job]:
         Job("imputation", where | ({"repeats": 1} if quick else {})),
         Job("robust_pca", where | ({"n": 80} if quick else {})),
         Job("recommenders", where | ({"shrink": 400, "repeats": 1} if quick else {})),
+        Job("your_data", where if quick else {"output": "runs"}),
+        Job("explorer", where),
+        Job(
+            "sweep",
+            where | ({"points": 1} if quick else {}),
+            needs=("notebooks/sweep.yaml", "notebooks/13_recovery.ipynb"),
+        ),
     ]
-
-
-def digest(paths: list[Path], *more: Any) -> str:
-    """A hash of these files and values. A missing file counts as empty."""
-    contents = [path.read_bytes() if path.exists() else b"" for path in paths]
-    return hashlib.sha256(repr(more).encode() + b"".join(contents)).hexdigest()
 
 
 def fingerprint(job: Job, wrote: list[str]) -> str:
     """Changes with the job's code, parameters, inputs or outputs."""
-    cells = json.loads(job.source.read_bytes())["cells"]
-    code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    import nbformat
+
+    from sapalm_lib._lab import running
+
     inputs = sorted((job.output / "data" / "results").glob(job.reads)) if job.reads else []
-    library = sorted((ROOT / "sapalm_lib").rglob("*.py"))
-    return digest([*library, *inputs, *(ROOT / name for name in wrote)], code, job.parameters)
+    files = [*inputs, *(ROOT / name for name in (*job.needs, *wrote))]
+    return running.fingerprint(nbformat.read(job.source, 4), files, job.parameters)
 
 
 def is_done(job: Job) -> bool:
@@ -121,22 +121,19 @@ def is_done(job: Job) -> bool:
 
 def execute(job: Job) -> None:
     """Run the notebook, and stamp it as done."""
-    import papermill
+    import nbformat
 
-    stamp = job.executed.with_suffix(".done")
-    stamp.parent.mkdir(parents=True, exist_ok=True)
+    from sapalm_lib._lab import running
+
+    stamp, before = job.executed.with_suffix(".done"), job.source.read_bytes()
     stamp.unlink(missing_ok=True)
-    job.executed.unlink(missing_ok=True)
-    before = job.source.read_bytes()
-    notebook = papermill.execute_notebook(
-        job.source,
-        job.executed,
-        job.parameters,
-        kernel_name=KERNEL,
-        language="python",
-        cwd=ROOT,
-        progress_bar={"leave": False} if sys.stderr.isatty() else False,
-    )
+    try:
+        notebook = running.execute(nbformat.read(job.source, 4), job.executed, job.parameters, ROOT)
+    except running.Failure as failure:
+        sys.exit(
+            f"FAILED: {job.source.relative_to(ROOT)}, {failure}\n"
+            f"See {job.executed.relative_to(ROOT)}. Add --resume to go on from there."
+        )
     if job.source.read_bytes() != before:  # edited meanwhile: this run speaks for neither version
         return
     show_outputs(job, notebook)
@@ -156,7 +153,9 @@ def show_outputs(job: Job, executed: Any) -> None:
     source = nbformat.read(job.source, as_version=4)
     ran = {cell.id: cell for cell in executed.cells}
     for count, cell in enumerate((c for c in source.cells if c.cell_type == "code"), 1):
-        cell.execution_count, cell.outputs = count, ran[cell.id].outputs
+        # A widget needs its kernel, and would show an error in a stored notebook.
+        outputs = [o for o in ran[cell.id].outputs if WIDGET not in o.get("data", {})]
+        cell.execution_count, cell.outputs = count, outputs
         for output in cell.outputs:
             if "execution_count" in output:
                 output.execution_count = count
@@ -165,67 +164,44 @@ def show_outputs(job: Job, executed: Any) -> None:
     partial.replace(job.source)
 
 
-def failure(job: Job, error: Exception) -> str:
-    """Name the notebook, the cell and the cause."""
-    where, cause = "", f"{type(error).__name__}: {error}"
-    if hasattr(error, "ename") and hasattr(error, "evalue"):
-        cause = f"{error.ename}: {error.evalue}"
-    if job.executed.exists():
-        cells = [c for c in json.loads(job.executed.read_bytes())["cells"] if "outputs" in c]
-        for count, cell in enumerate(cells, 1):
-            if cell["metadata"].get("papermill", {}).get("start_time"):  # the last to start
-                where = f", cell [{count}] `{''.join(cell['source']).partition(chr(10))[0]}`"
-    return (
-        f"FAILED: {job.source.relative_to(ROOT)}{where}\n{cause}\n"
-        f"See {job.executed.relative_to(ROOT)}. Add --resume to go on from there."
-    )
-
-
-def use_this_python(folder: Path) -> None:
-    """Offer Jupyter a throwaway kernel: this interpreter, with this checkout's library."""
-    paths = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
-    spec = {
-        "argv": [
-            sys.executable,
-            "-m",
-            "ipykernel_launcher",
-            "-f",
-            "{connection_file}",
-            "--log-level=CRITICAL",
-        ],
-        "display_name": "Python 3",
-        "language": "python",
-        "env": {"PYTHONPATH": paths},
-    }
-    (folder / "kernels" / KERNEL).mkdir(parents=True)
-    (folder / "kernels" / KERNEL / "kernel.json").write_text(json.dumps(spec))
-    os.environ["JUPYTER_PATH"] = str(folder)
-
-
 def run(jobs: list[Job], resume: bool) -> None:
     """Execute the jobs in order, and exit at the first that fails."""
+    began = time.perf_counter()
+    for number, job in enumerate(jobs, 1):
+        print(f"[{number}/{len(jobs)}] {job.name}", flush=True)
+        if resume and is_done(job):
+            print("    skipped: already done")
+            continue
+        start = time.perf_counter()
+        execute(job)
+        print(f"    {time.perf_counter() - start:.0f} s")
+    figures = jobs[0].output / "figures"
+    where = (figures if figures.exists() else jobs[0].output).relative_to(ROOT)
+    print(f"Done in {time.perf_counter() - began:.0f} s. The figures are in {where}/.")
+
+
+def sweep(path: Path, resume: bool) -> None:
+    """Run the points of a grid, and exit with 1 if any of them failed."""
+    from sapalm_lib._lab import grids, sweeps
+
+    try:
+        grid = grids.read(path)
+    except (OSError, ValueError) as error:
+        sys.exit(str(error))
+    folder = Path("runs", "sweeps", path.stem)
+    table = sweeps.run(grid, ROOT / folder, Path.cwd(), resume)
+    print(f"The table is {(folder / 'table.csv').as_posix()}.")
+    if failed := table["folder"][table["status"] == "failed"].nunique():
+        sys.exit(f"{failed} of {len(grid.points)} points failed. Add --resume to retry only those.")
+
+
+def check_installed() -> None:
+    """Exit with one line if a package is missing."""
     missing = [name for name in NEEDED.split() if importlib.util.find_spec(name) is None]
     if missing:
         sys.exit(
             f'Missing {", ".join(missing)}: run `make figures`, or `pip install -e ".[notebooks]"`.'
         )
-    logging.getLogger("papermill").setLevel(logging.ERROR)
-    began = time.perf_counter()
-    with tempfile.TemporaryDirectory() as folder:
-        use_this_python(Path(folder))
-        for number, job in enumerate(jobs, 1):
-            print(f"[{number}/{len(jobs)}] {job.name}", flush=True)
-            if resume and is_done(job):
-                print("    skipped: already done")
-                continue
-            start = time.perf_counter()
-            try:
-                execute(job)
-            except Exception as error:
-                sys.exit(failure(job, error))
-            print(f"    {time.perf_counter() - start:.0f} s")
-    figures = (jobs[0].output / "figures").relative_to(ROOT)
-    print(f"Done in {time.perf_counter() - began:.0f} s. The figures are in {figures}/.")
 
 
 def main() -> None:
@@ -237,7 +213,13 @@ def main() -> None:
     add("--only", nargs="+", action="extend", metavar="NAME", help="notebooks or jobs from --list")
     add("--resume", action="store_true", help="skip jobs that are done and unchanged")
     add("--list", action="store_true", help="show the jobs and run nothing")
+    add("--sweep", type=Path, metavar="GRID.yaml", help="run one notebook over a grid instead")
     args = parser.parse_args()
+    if args.sweep:
+        if args.quick or args.full or args.only or args.list or args.threads is not PAPER_THREADS:
+            parser.error("--sweep goes with --resume only; put other settings in the grid")
+        check_installed()
+        return sweep(args.sweep, args.resume)
     if min(args.threads) < 1:
         parser.error("--threads takes counts of at least 1")
     jobs = plan(sorted(set(args.threads)), args.quick, args.full)
@@ -252,6 +234,7 @@ def main() -> None:
         for job in jobs:
             print(f"{job.name:28}{job.source.name:22}{job.parameters}")
     else:
+        check_installed()
         run(jobs, args.resume)
 
 

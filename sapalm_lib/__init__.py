@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 from . import losses, noise, problems, prox, selection
 from ._composite import Composite
 from ._factorization import Factorization
-from ._result import ConvergenceWarning, Result
+from ._files import read_matrix, read_ratings
+from ._result import ConvergenceWarning, Result, load
 from ._simulate import simulate
 from ._solve import solve
 from ._steps import PaperStep
@@ -23,10 +24,13 @@ __all__ = [
     "PaperStep",
     "Result",
     "SparsePCA",
+    "load",
     "losses",
     "noise",
     "problems",
     "prox",
+    "read_matrix",
+    "read_ratings",
     "selection",
     "simulate",
     "solve",

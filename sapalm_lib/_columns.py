@@ -40,11 +40,24 @@ class Columns:
         self.first = np.concatenate([[0], np.cumsum(widths)])  # column of Y, and then their number
         self.kinds_in_y = self.kinds.repeat(widths)
         self.signed = np.zeros(count, bool)  # whether the labels are -1 and 1
+        self.level_names: dict[int, list[str]] = {}  # of categorical columns, where they have any
 
     @property
     def plain(self) -> bool:
         """Whether each prediction stands for itself."""
         return all(isinstance(loss, losses.Squared | losses._RoundedV) for loss in self.losses)
+
+    def names_in_y(self, names: "pd.Index[Any]") -> "pd.Index[Any]":
+        """The names of A's columns, with one for each level of a categorical one."""
+        if self.first[-1] == len(names):
+            return names
+        spread = []
+        for j, name in enumerate(names):
+            loss: Any = self.losses[self.kinds[j]]
+            levels = self.level_names.get(j) or [f"{v:g}" for v in getattr(loss, "levels", [])]
+            spread += [f"{name}={level}" for level in levels] if loss._width > 1 else [name]
+        labels: pd.Index[Any] = pd.Index(spread, dtype=object)
+        return labels
 
     def groups(self, kinds: Array, columns: Array) -> Iterator[tuple[Loss, Any]]:
         """Each loss that occurs among these columns, and an index to where."""

@@ -15,7 +15,7 @@ from . import _checks, _jit, _threads, prox
 from ._checks import Array
 from ._kernels import composite
 from ._kernels.schedule import MEASURE, PLAIN, SIZE, Blocks
-from ._problem import Fault, Kernel, Problem
+from ._problem import Fault, Kernel, Problem, digest
 from ._regularizer import ENTRY, Regularizer
 from ._steps import Rule
 
@@ -137,6 +137,19 @@ class Composite(Problem):
 
     def __repr__(self) -> str:
         return f"Composite({len(self._x0)} variables in {self._m} blocks)"
+
+    def _summary(self) -> dict[str, Any]:
+        regs = [str(reg) for reg in dict.fromkeys(self._regs) if not reg._is_zero()]
+        return {
+            "variables": len(self._x0),
+            "blocks": self._m,
+            "value": self._functions["value"].__name__,
+            "regs": ", ".join(regs[:5] + ["..."] * (len(regs) > 5)) or None,
+        }
+
+    def _identity(self) -> dict[str, Any]:
+        regs = np.frombuffer("\n".join(reg._description for reg in self._regs).encode(), np.uint8)
+        return {"blocks": digest(self._offsets), "data": digest(self._data), "regs": digest(regs)}
 
     def __getstate__(self) -> dict[str, Any]:
         """Addresses mean nothing in another process."""

@@ -11,7 +11,8 @@ import math
 import time
 from collections import Counter, deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -37,13 +38,14 @@ from ._kernels.schedule import (
     VIOLATION,
 )
 from ._problem import Kernel
-from ._progress import Progress
-from ._result import Iterate, Judge, Result
+from ._progress import new_progress
+from ._result import Iterate, Judge, Result, Scores
 from ._steps import Rule, has_stalled
 
 _SLICE = 0.02  # seconds that a kernel may run before Python looks for Ctrl-C
 _SUSPECT = 1e6  # growth of the violation at which the workers stop for a look at the objective
 _AUDIT_FROM = 27  # the epoch from which a look at the objective costs little beside the work
+_NEVER = 2**62
 _BACKLOG = 16  # epochs that a callback may fall behind before it skips some
 
 
@@ -69,10 +71,11 @@ class Settings:
     schedule: str
     accelerate: bool
     callback: Callable[[Iterate], object] | None
-    progress: bool | None
+    progress: bool | str | None
     # The estimators' rule: stop once an epoch lowers the objective by less than this share.
     # They keep each epoch's descent in place of the iterates.
     stall: float | None = None
+    shown: dict[str, Any] = field(default_factory=dict)  # what becomes result.settings
 
 
 @dataclass
@@ -130,14 +133,16 @@ class Run:
         self.violation = self.usual = 0.0  # the same before scaling: now, and at first
         self.descents: dict[int, float] = {}
         self.audited = self.history.start.x, math.nan  # a sound iterate, and its objective
-        self.until = self._tend() if settings.max_epochs else 0  # the epoch of the next pause
-        self.progress = Progress(settings.progress, settings.max_epochs)
+        self.scores: Scores = {}
+        self.until = self._begin()  # the epoch of the next pause
+        self.deadline = self.seconds + settings.max_seconds
+        self.progress = new_progress(settings.progress, settings.max_epochs, self._glimpse)
 
     def finish(self) -> Result:
         """Run to the end."""
         try:
             while True:
-                signalled = self._work(self.until)
+                signalled = self._work(min(self.until, self.settings.max_epochs))
                 if self.status is None and self._epoch() < self.settings.max_epochs:
                     self.until = self._tend()
                     if not signalled:
@@ -156,18 +161,26 @@ class Run:
         self.status = "interrupted"
         return self._result()
 
+    def _begin(self) -> int:
+        return self._tend() if self.settings.max_epochs else 0
+
+    def _glimpse(self) -> float:
+        """The objective now, while others may be writing."""
+        self.judge.problem._repair(x := self.board.x.copy())
+        return self.judge.objective(x) if np.isfinite(x).all() else math.nan
+
     def _tend(self) -> int:
         """The upkeep of an accelerated fit. Returns the epoch at which it is next due."""
-        x, epoch, most = self.board.x, int(self._epoch()), self.settings.max_epochs
+        x, epoch = self.board.x, int(self._epoch())
         if self.upkeep is None or not np.isfinite(x).all():
-            return most
+            return _NEVER
         called = time.perf_counter()
         self.judge.problem._repair(x)
         descent = self._audit(epoch) + self.upkeep(x, epoch)
         self._note(epoch, descent)
         if epoch:  # the first call belongs to the start, and may compile
             self.seconds += time.perf_counter() - called
-        return min(max(3 * epoch, 3) if descent else max(4 * epoch, 8), most)
+        return max(3 * epoch, 3) if descent else max(4 * epoch, 8)
 
     def _audit(self, epoch: int) -> float:
         """A worker checks its overshoot only against what it read. So check them together.
@@ -221,7 +234,7 @@ class Run:
         if outcome > 0:
             self._watch(outcome, *seat.totals.tolist())
             self._keep(worker, Record(float(outcome), now - self.origin, seat.keepsake))
-        if now - self.origin >= self.settings.max_seconds:
+        if now - self.origin >= self.deadline:
             self._stop("max_seconds")
         if worker is self.workers[0]:
             now = time.perf_counter()
@@ -286,8 +299,9 @@ class Run:
         for worker in self.workers:
             worker.collect_delays()
             delays += worker.delays
-        settings, status = self.settings, self.status or "max_epochs"
-        return Result(self.judge, records, status, settings.threads, settings.seed, delays)
+        used = {"threads": self.settings.threads, "seed": self.settings.seed}
+        status, shown = self.status or "max_epochs", self.settings.shown | used
+        return Result(self.judge, records, status, shown, delays, self.scores)
 
     def _diverged(self, result: Result) -> bool:
         start = functools.partial(self.judge.objective, self.history.start.x)

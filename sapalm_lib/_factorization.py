@@ -8,9 +8,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import scipy.sparse
 from numpy.typing import ArrayLike
 
-from . import _checks, _starts, _threads, losses, prox
+from . import _checks, _memory, _starts, _threads, losses, prox
 from ._cells import Triples, observed_cells
 from ._checks import Array
 from ._columns import Columns, checked_losses
@@ -18,10 +20,10 @@ from ._complete import Complete
 from ._form import Form, Offsets, Regularizers
 from ._kernels.schedule import ACCELERATED, DESCENT, PLAIN, VIOLATION, Blocks
 from ._loss import Loss
-from ._matrix import DenseMatrix, Incomplete
+from ._matrix import DenseMatrix, Incomplete, as_array
 from ._observations import Observations
 from ._observed import Observed, Options
-from ._problem import Kernel, Problem
+from ._problem import Kernel, Problem, digest
 from ._regularizer import ENTRY, VECTOR, VERTEX, Regularizer
 from ._sparse import as_matrix
 from ._steps import LONGEST_STEP, Rule
@@ -54,7 +56,11 @@ class Factorization(Problem):
         default is twice what that side's regularizer charges for an entry of 1, and at most 5.
     scale_by_count : bool
         Weight the penalty on each column of X and Y by the number of its observed cells.
+    labels : (rows, columns), optional
+        Names for the result to carry. The default is a DataFrame's own.
     """
+
+    _means: Array | None = None  # of the columns, if they were taken out
 
     def __init__(
         self,
@@ -69,6 +75,7 @@ class Factorization(Problem):
         weights: Any = None,
         offset_ridge: float | tuple[float, float] | None = None,
         scale_by_count: bool = False,
+        labels: Any = None,
     ) -> None:
         rank, self._losses = _checks.integer("rank", rank, 1), checked_losses(loss)
         regs = prox._checked("reg_x", reg_x), prox._checked("reg_y", reg_y)
@@ -90,6 +97,8 @@ class Factorization(Problem):
             Columns(self._losses, matrix.A.shape[1])  # which checks their number
             self._A, self._source = matrix.A, (matrix.A, False, None)
             form = Complete(matrix, rank, regs)
+        if labels is not None or isinstance(A, pd.DataFrame):
+            self._labels = _checked_labels(A.axes if labels is None else labels, self._A.shape)
         self._assemble(form)
         self._warn_of_free_scale()
 
@@ -103,12 +112,27 @@ class Factorization(Problem):
 
     def _assemble(self, form: Form) -> None:
         self._form, self._regs, self._decoder = form, form.regs, form.decoder
+        self._check_memory(1)
         for reg in form.regs:
             reg._table(form.rank)  # which checks any counts for each component
         self._m, self._work = form.rank * sum(form.shape), form.work
         # A large mean must not pass for progress. The floor keeps the measure above rounding.
         floor = 1e-2 if form.dtype == np.float32 else 1e-4
         self._scale = max(form.spread, floor * form.norm) or 1.0
+
+    def _check_memory(self, threads: int) -> None:
+        (rows, columns), rank, size = self._form.shape, self.rank, self._form.dtype.itemsize
+        # Copies of the iterate, and matrices of rank x rank: some in all, and more for each worker.
+        need = rank * ((rows + columns) * size * (5 + threads) + rank * 8 * (2 + 2 * threads))
+        what = f"A fit of rank {rank:,} to {rows:,} x {columns:,}"
+        _memory.require(need, what, "Lower the rank" + " or the threads" * (threads > 1) + ".")
+
+    def _centred(self) -> "Factorization":
+        """This problem without its column means, which its results give as offsets."""
+        assert isinstance(self._form, Complete)
+        matrix, self._means = self._form.matrix.centred()
+        self._assemble(Complete(matrix, self.rank, self._regs))
+        return self
 
     @staticmethod
     def _of(form: Form) -> "Factorization":
@@ -160,6 +184,36 @@ class Factorization(Problem):
         regs = zip(("reg_x", "reg_y"), self._regs, strict=True)
         words += [f"{name}={reg}" for name, reg in regs if not reg._is_zero()]
         return f"Factorization({', '.join(words)})"
+
+    def _summary(self) -> dict[str, Any]:
+        form, data = self._form, getattr(self._form, "data", None)
+        rows, columns = form.shape[0], len(data.columns.kinds) if data else form.shape[1]
+        distinct = data.columns.losses if data else [_SQUARED]
+        facts = {"A": f"{rows:,} x {columns:,} {form.dtype}", "rank": self.rank}
+        facts["loss"] = ", ".join(map(str, distinct))
+        for name, reg in zip(("reg_x", "reg_y"), self._regs, strict=True):
+            facts[name] = None if reg._is_zero() else str(reg)
+        if isinstance(form, Observed):
+            facts["observed"] = f"{form.data.count / math.prod(form.shape):.3%}".replace(".000", "")
+            facts["offset_ridge"] = str(form.ridges) if form.options.offsets else None
+            facts["weights"] = bool(len(form.data.cells[0].weights))
+            facts["scale_by_count"] = form.options.by_count
+        return facts
+
+    def _identity(self) -> dict[str, Any]:
+        _, zeros_missing, weights = self._source
+        if weights is not None and not scipy.sparse.issparse(weights):
+            weights = as_array(weights)
+        each = self._losses if len(set(self._losses)) > 1 else self._losses[:1]
+        return {
+            "shape": list(self.A.shape),
+            "rank": self.rank,
+            "data": digest(self.A),
+            "weights": digest(weights),
+            "loss": [loss._description for loss in each],
+            "regs": [reg._description for reg in self._regs],
+            "options": str([zeros_missing, *self._options]),
+        }
 
     def _is_regularized(self) -> bool:
         return not all(reg._is_zero() for reg in self._regs)
@@ -223,6 +277,8 @@ class Factorization(Problem):
 
     def _variables(self, x: Array) -> dict[str, Array]:
         offsets = self._form.offsets(x)
+        if self._means is not None:
+            offsets = Offsets(0.0, np.zeros(self._form.shape[0], x.dtype), self._means)
         return dict(zip("XY", self._unpack(x), strict=True)) | (
             offsets._asdict() if offsets else {}
         )
@@ -317,6 +373,22 @@ class Factorization(Problem):
                     f"nothing. Penalize or bound both, as with reg_{theirs}=prox.Ridge(1.0).",
                     stacklevel=3,
                 )
+
+
+def _checked_labels(labels: Any, shape: tuple[int, int]) -> tuple[Any, ...]:
+    if not isinstance(labels, tuple | list) or len(labels) != 2:
+        raise TypeError("labels must be a pair: the names of the rows, and those of the columns.")
+    pair = tuple(
+        pd.RangeIndex(n)
+        if names is None
+        else names
+        if isinstance(names, pd.Index)
+        else pd.Index(names)
+        for names, n in zip(labels, shape, strict=True)
+    )
+    if (counts := tuple(map(len, pair))) != shape:
+        raise ValueError(f"labels has {counts} names for A's shape {shape}. Give one for each.")
+    return pair
 
 
 def _checked_ridges(ridge: Any, offsets: bool) -> tuple[float, float] | None:

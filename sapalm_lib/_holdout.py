@@ -31,12 +31,14 @@ class Split:
                 f"That leaves {len(seen.values)} cells to fit and {len(held.values)} to hold out, "
                 "and neither may be 0. Change the share or the number of folds."
             )
-        self.options, self.held = source._options, held
+        self.options, self.labels, self.held = source._options, source._labels, held
         self.data = Observations(seen, columns).survey()
 
     def problem(self, rank: int, regs: Regularizers) -> Factorization:
         """On the training cells."""
-        return Factorization._of(Observed(self.data, rank, regs, self.options))
+        problem = Factorization._of(Observed(self.data, rank, regs, self.options))
+        problem._labels = self.labels
+        return problem
 
     def nudged(self, fit: Iterate, problem: Factorization, rng: np.random.Generator) -> Any:
         """A start near this fit. What a larger penalty has shrunk to zero would stay there."""

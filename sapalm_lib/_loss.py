@@ -59,6 +59,14 @@ class Loss:
         return np.array(dataclasses.astuple(self), np.float64)  # type: ignore[call-overload]
 
     @property
+    def _description(self) -> dict[str, Any]:
+        """Its name and arguments, as a file holds them."""
+        given = dataclasses.asdict(self)  # type: ignore[call-overload]
+        return {"name": type(self).__name__} | {
+            k: np.array(v, float).tolist() for k, v in given.items()
+        }
+
+    @property
     def _loop(self) -> Loop:
         return _cached_loop(*self._formulas, len(self._parameters), _jit.cached)
 

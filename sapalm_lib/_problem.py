@@ -1,14 +1,16 @@
 """What the driver needs from a problem."""
 
 import functools
+import hashlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from . import _jit, _threads
+from . import _jit, _text, _threads
 from ._checks import Array
 from ._kernels import schedule
 from ._kernels.schedule import MEASURE, PLAIN, Blocks, Board, Seat
@@ -22,6 +24,23 @@ class Fault(ValueError):
     """A user's function gave a value that no update can use."""
 
 
+def digest(data: Any) -> str:
+    """A hash of arrays, sparse matrices or tuples of them, whatever their order in memory."""
+    total = hashlib.sha256()
+    if scipy.sparse.issparse(data):
+        rows = data.tocsr().sorted_indices()
+        data = rows.indptr.astype(np.int64), rows.indices.astype(np.int32, copy=False), rows.data
+    if isinstance(data, tuple):
+        total.update("".join(map(digest, data)).encode())
+    elif data is not None:
+        array = np.atleast_1d(data)
+        total.update(f"{array.shape} {array.dtype}".encode())
+        step = 2**20 * len(array) // max(array.size, 1) + 1
+        for start in range(0, len(array), step):
+            total.update(array[start : start + step].tobytes())
+    return total.hexdigest()
+
+
 class Problem(ABC):
     """f(x) + sum_j r_j(x_j), for a flat vector x."""
 
@@ -31,6 +50,22 @@ class Problem(ABC):
     _work_is_known = True
     _can_sample = True
     _decoder: Any = None  # what turns predictions into values, where they differ
+    _labels: Any = None  # of the rows and the columns, where there are any
+
+    def _repr_html_(self) -> str:
+        return _text.as_html(type(self).__name__, self._summary())
+
+    @abstractmethod
+    def _summary(self) -> dict[str, Any]:
+        """The problem in a few words, for its display and for a result's settings."""
+
+    @abstractmethod
+    def _identity(self) -> dict[str, Any]:
+        """What a checkpoint must have in common with it. Files hold this, so it must not change."""
+
+    def _check_memory(self, threads: int) -> None:
+        """Refuse a fit that could not be held."""
+        return None
 
     @abstractmethod
     def _is_regularized(self) -> bool: ...
@@ -69,10 +104,8 @@ class Problem(ABC):
         """How far beyond its minimum a block may move, and the violation at which that ends."""
         return 0.0, 0.0
 
-    def _upkeep(
-        self, rng: np.random.Generator, threads: int
-    ) -> Callable[[Array, int], float] | None:
-        """What improves x while the workers of an accelerated fit pause, and says by how much."""
+    def _upkeep(self, rng: np.random.Generator, threads: int) -> Any:
+        """The ``Upkeep`` that improves x while the workers of an accelerated fit pause."""
         return None
 
     def _quota(self, blocks: Blocks) -> int:

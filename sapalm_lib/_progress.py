@@ -1,7 +1,14 @@
-"""The progress bar."""
+"""Showing a fit while it runs: a bar, or in Jupyter a live plot."""
 
+import math
+import sys
 import time
+from collections.abc import Callable
 from typing import Any
+
+import pandas as pd
+
+from . import _plots
 
 _QUIET_SECONDS = 2.0
 
@@ -31,3 +38,54 @@ class Progress:
         """Leave the bar as it stands."""
         if self._bar is not None:
             self._bar.close()
+
+
+class LivePlot(Progress):
+    """One output that is redrawn in place. It takes about a tenth of the calling thread's time."""
+
+    def __init__(self, objective: Callable[[], float]) -> None:
+        _plots.pyplot()
+        self._objective, self._due, self._scoring_due = objective, 0.0, 0.0
+        self._rows: dict[int, list[float]] = {}
+        self._output: Any = None
+
+    def update(self, epoch: int, stationarity: float) -> None:
+        """Note this epoch, and score it and redraw if there is time."""
+        now = time.perf_counter()
+        row = self._rows.setdefault(epoch, [epoch, math.nan, stationarity])
+        if len(self._rows) > 2000:
+            kept = list(self._rows.items())
+            self._rows = dict(kept[:1000] + kept[1001::2])
+        if now >= self._scoring_due and math.isnan(row[1]):
+            row[1] = self._objective()
+            self._scoring_due = now + 20 * (time.perf_counter() - now)
+        if now >= self._due:
+            self._draw()
+            self._due = now + min(max(10 * (time.perf_counter() - now), 0.5), 5)
+
+    def close(self) -> None:
+        """Draw the last state."""
+        if self._rows:
+            self._rows[max(self._rows)][1] = self._objective()
+            self._draw()
+
+    def _draw(self) -> None:
+        from IPython.display import Image, display
+
+        figure = _plots.fixed_figure(7.5, 2.8, left=0.12, bottom=0.17, right=0.98, wspace=0.35)
+        history = pd.DataFrame(self._rows.values(), columns=["epoch", "objective", "stationarity"])
+        _plots.convergence(history, "epoch", figure.subplots(1, 2))
+        figure.suptitle(f"Epoch {max(self._rows)}", fontsize="medium")
+        image = Image(_plots.as_png(figure))
+        if self._output is None:
+            self._output = display(image, display_id=True)
+        else:
+            self._output.update(image)
+
+
+def new_progress(show: bool | str | None, epochs: int, objective: Callable[[], float]) -> Progress:
+    """What the progress argument asks for. Outside Jupyter, "plot" gives the bar."""
+    if not isinstance(show, str):
+        return Progress(show, epochs)
+    shell = sys.modules["IPython"].get_ipython() if sys.modules.get("IPython") else None
+    return LivePlot(objective) if hasattr(shell, "kernel") else Progress(True, epochs)

@@ -72,6 +72,14 @@ class Regularizer(ABC):
     def _loops(self) -> Loops:
         return self._user_loops
 
+    @property
+    def _description(self) -> str:
+        """Tells regularizers apart, except by a user's functions."""
+        per = (
+            "" if self._scope == ENTRY else " component" if self._scope == COMPONENT else " vector"
+        )
+        return f"{type(self).__name__} {self._parameters.ravel().tolist()}{per}"
+
     def _adopt(self, value: Any, prox: Any, parameters: tuple[float, ...], *more: str) -> None:
         self._parameters = np.array([_checks.real("A parameter", p) for p in parameters])
         words = [value.__name__, prox.__name__, *map(str, parameters), *more]

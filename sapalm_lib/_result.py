@@ -1,6 +1,10 @@
 """What a fit returns."""
 
 import functools
+import math
+import os
+import time
+import types
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,12 +12,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from . import _checks
+from . import _archive, _checks, _plots, _saved, _text
 from ._checks import Array
 from ._form import Offsets, predictions
 from ._history import Record
 from ._problem import Problem
 from ._steps import Rule, rule_at
+
+Scores = dict[float, tuple[float, ...]]  # rows of a history, by epoch
 
 
 class ConvergenceWarning(UserWarning):
@@ -47,10 +53,12 @@ class Iterate:
     """
 
     _decoder: Any = None
+    _labels: Any = None
 
     def __init__(self, judge: Judge, record: Record) -> None:
         self._judge, self._record, self._decoder = judge, record, judge.problem._decoder
         self.epoch, self.seconds = record.epoch, record.seconds
+        self._labels = judge.problem._labels
 
     @functools.cached_property
     def _variables(self) -> dict[str, Array]:
@@ -85,6 +93,44 @@ class Iterate:
             return None
         mean, rows, columns = (self._variables[name] for name in Offsets._fields)
         return Offsets(float(mean), rows, columns)
+
+    @property
+    def labels(self) -> tuple["pd.Index[Any]", "pd.Index[Any]"]:
+        """Of A's rows and columns. They are positions, unless the problem had names."""
+        columns = len(self._decoder.kinds) if self._decoder else self.Y.shape[1]
+        return self._labels or (pd.RangeIndex(self.X.shape[1]), pd.RangeIndex(columns))
+
+    def frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """X.T and Y.T with their labels, and a column for any offsets; Y's include the mean.
+
+        A categorical column of A has a row for each level, named as in "size=2".
+        """
+        rows, columns = self.labels
+        columns = self._decoder.names_in_y(columns) if self._decoder else columns
+        names = [f"component {k + 1}" for k in range(len(self.X))]
+        left, right = pd.DataFrame(self.X.T, rows, names), pd.DataFrame(self.Y.T, columns, names)
+        if offsets := self.offsets:
+            left["offset"], right["offset"] = offsets.rows, offsets.columns + offsets.mean
+        return left.copy(), right.copy()
+
+    def to_csv(self, folder: str | os.PathLike[str]) -> None:
+        """Write ``frames`` as rows.csv and columns.csv. No label can act as a formula there."""
+        frames, folder = self.frames(), _checks.path("folder", folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        with (
+            _archive.replacing(folder / "rows.csv") as rows,
+            _archive.replacing(folder / "columns.csv") as columns,
+        ):
+            _text.write_csv(frames[0], rows)
+            _text.write_csv(frames[1], columns)
+
+    def plot_components(self, image: Any = None, *, side: str = "columns", top: int = 10) -> Any:
+        """Draw each component's largest weights on the "columns" or the "rows" of A.
+
+        With image=(height, width), draw them all as pixels. Returns the axes, 36 at most.
+        """
+        factor = self.frames()[_checks.choice("side", side, ("rows", "columns")) == "columns"]
+        return _plots.components(factor.iloc[:, : len(self.X)], image, top)
 
     @functools.cached_property
     def objective(self) -> float:
@@ -131,20 +177,31 @@ class Result(Iterate):
         The workers that were used.
     seed : int
         The seed that was given, or the one that was drawn.
+    settings : dict
+        The problem in brief and the arguments of ``solve``, as numbers and text.
     """
+
+    settings: Mapping[str, Any] = types.MappingProxyType({})
 
     def __init__(
         self,
         judge: Judge,
         records: Sequence[Record],
         status: str,
-        threads: int,
-        seed: int,
+        settings: dict[str, Any],
         delays: Mapping[int, int],
+        scores: Scores,
     ) -> None:
         super().__init__(judge, records[-1])
-        self.status, self.threads, self.seed = status, threads, seed
-        self._earlier, self._delays = records[:-1], dict(delays)
+        self.status, self.settings = status, settings
+        self.threads, self.seed = settings["threads"], settings["seed"]
+        self._earlier, self._delays, self._scores = records[:-1], dict(delays), scores
+
+    @staticmethod
+    def _of(fields: dict[str, Any]) -> "Result":
+        result = Result.__new__(Result)
+        vars(result).update(fields)
+        return result
 
     @functools.cached_property
     def stationarity(self) -> float:
@@ -159,13 +216,20 @@ class Result(Iterate):
         The fit only keeps copies of its iterates. They are evaluated when this is first read.
         """
         self._check_data()
-        judge = self._judge
-        for record in self._earlier[1:]:
-            judge.problem._repair(record.x)
-        rows = [(*r[:2], judge.objective(r.x), judge.stationarity(r)) for r in self._earlier]
+        history, self._earlier = self._scored(math.inf), []
+        return history
+
+    def _scored(self, seconds: float) -> pd.DataFrame:
+        """The history, with as many iterates as can be scored in this time, evenly spread."""
+        judge, deadline = self._judge, time.perf_counter() + seconds
+        for r in sorted(self._earlier, key=lambda r: -(int(r.epoch) & -int(r.epoch) or math.inf)):
+            if r.epoch not in self._scores and (time.perf_counter() < deadline or not r.epoch):
+                if r.epoch:
+                    judge.problem._repair(r.x)
+                self._scores[r.epoch] = *r[:2], judge.objective(r.x), judge.stationarity(r)
+        rows = [self._scores[epoch] for epoch in sorted(self._scores) if epoch < self.epoch]
         rows.append((self.epoch, self.seconds, self.objective, self.stationarity))
-        self._earlier = []
-        return pd.DataFrame(rows, columns=["epoch", "seconds", "objective", "stationarity"])
+        return pd.DataFrame(rows, columns=_saved.HISTORY)
 
     @functools.cached_property
     def delays(self) -> "pd.Series[int]":
@@ -184,21 +248,50 @@ class Result(Iterate):
                 "Restore the data, or read result.history before changing it."
             )
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write everything but the data into one file, for ``load``. It holds no pickle.
+
+        Any file of that name is replaced only once the new one is complete.
+        """
+        _archive.check_writable(path := _checks.path("path", path))
+        _archive.write(path, *_saved.pack(self._fields(self.history)))
+
+    def plot(self, x: str = "epoch", axes: Any = None) -> Any:
+        """Draw objective and stationarity against "epoch" or "seconds". Returns the axes."""
+        return _plots.convergence(self.history, x, axes)
+
+    def _fields(self, history: pd.DataFrame) -> dict[str, Any]:
+        """The scores, and neither the data nor the earlier iterates."""
+        names = "objective stationarity delays settings _variables _decoder _labels"
+        kept = {name: getattr(self, name) for name in names.split()}
+        kept |= {"history": history, "settings": dict(self.settings)}
+        return {k: v for k, v in vars(self).items() if not k.startswith("_")} | kept
+
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the scores, and neither the data nor the earlier iterates."""
-        scores: dict[str, Any] = {
-            "history": self.history,
-            "delays": self.delays,
-            "_variables": self._variables,
-        }
-        scores["_decoder"] = self._decoder
-        return {k: v for k, v in vars(self).items() if not k.startswith("_")} | scores
+        return self._fields(self.history)
+
+    def _repr_html_(self) -> str:
+        facts = {"objective": f"{self.objective:.8g}"}
+        if "stationarity" in vars(self):  # which is too dear to compute for a display
+            facts["stationarity"] = f"{self.stationarity:.2g}"
+        threads = f"{self.threads} thread" + "s" * (self.threads > 1)
+        facts["work"] = f"{self.epoch:g} epochs in {self.seconds:.3g} s, on {threads}"
+        for name, F in ((k, v) for k, v in self._variables.items() if k in ("x", "X", "Y")):
+            shape = " x ".join(f"{size:,}" for size in F.shape)
+            facts[name] = f"{shape} {F.dtype}, {1 - np.count_nonzero(F) / F.size:.0%} zeros"
+        return _text.as_html(f"Result: {self.status}", facts)
 
     def __repr__(self) -> str:
         return (
             f"Result({self.status}, objective={self.objective:.8g}, epoch={self.epoch:g}, "
             f"seconds={self.seconds:.3g}, threads={self.threads})"
         )
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """The result that ``result.save`` or a checkpoint wrote. Reading it runs no code."""
+    with _archive.reading(_checks.path("path", path)) as contents:
+        return Result._of(_saved.unpack(*contents))
 
 
 def positions(name: str, given: ArrayLike, size: int) -> Array:

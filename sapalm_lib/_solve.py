@@ -1,7 +1,9 @@
 """``solve``: its arguments and its warnings."""
 
+import dataclasses
 import functools
 import math
+import os
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from . import _checks, _steps, _threads
+from ._checkpoint import Checkpoint, SavingRun
 from ._driver import Run, Settings
 from ._kernels.schedule import SCHEDULES
 from ._problem import Problem
@@ -32,7 +35,9 @@ def solve(
     noise: _steps.Noise = None,
     accelerate: bool = True,
     callback: Callable[[Iterate], object] | None = None,
-    progress: bool | None = None,
+    progress: bool | str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float | None = None,
 ) -> Result:
     """Minimize a problem with SAPALM. Ctrl-C ends the fit and returns the iterate so far.
 
@@ -46,7 +51,7 @@ def solve(
     tol : float
         Stop once ``result.stationarity`` is at most this. 0 runs exactly ``max_epochs``.
     max_seconds : float, optional
-        A limit on ``result.seconds``.
+        A limit on what this call adds to ``result.seconds``.
     seed : int, optional
         With one thread, a seed repeats the fit bit for bit.
     init : (X0, Y0), Result, "svd" or "random", optional
@@ -68,8 +73,15 @@ def solve(
     callback : function (iterate), optional
         Called on this thread after each epoch. Returning True stops the fit. The other
         workers do not wait for it, so a slow one skips epochs.
-    progress : bool, optional
-        Show a bar always or never. By default it appears after two seconds.
+    progress : bool or "plot", optional
+        Show a bar always or never. By default it appears after two seconds. "plot" draws the
+        convergence live in Jupyter.
+    checkpoint : path, optional
+        Save the fit there as it runs, and at its end. If the file exists, go on from it and
+        ignore ``init``; ``max_epochs`` counts from the very start.
+    checkpoint_seconds : float, optional
+        The time between saves; 0 is every epoch. The default grows from a second to a minute,
+        and further if saving would take over 5% of the time.
 
     Returns
     -------
@@ -89,11 +101,25 @@ def solve(
         schedule=_checks.choice("schedule", schedule, SCHEDULES),
         accelerate=_checks.flag("accelerate", accelerate),
         callback=callback,
-        progress=None if progress is None else _checks.flag("progress", progress),
+        progress=_checked_progress(progress),
     )
     step = _steps.checked(step, noise, problem._is_regularized)
+    shown = problem._summary() | _shown(settings, init, step, noise)
+    if checkpoint_seconds is not None:
+        if checkpoint is None:
+            raise ValueError("checkpoint_seconds needs a file to save to. Pass checkpoint too.")
+        checkpoint_seconds = _checks.nonnegative("checkpoint_seconds", checkpoint_seconds)
     with _threads.serial_blas():
-        run = prepare(problem, settings, init, step, noise)
+        file = None
+        if checkpoint is not None:
+            asked = shown | {"seed": None if seed is None else settings.seed}
+            file = Checkpoint(
+                _checks.path("checkpoint", checkpoint), checkpoint_seconds, problem, asked
+            )
+            if file.saved:
+                init, shown["init"] = file.saved, file.saved.settings["init"]
+                settings = dataclasses.replace(settings, seed=file.saved.seed)
+        run = prepare(problem, dataclasses.replace(settings, shown=shown), init, step, noise, file)
         try:
             result = run.finish()
         except KeyboardInterrupt:
@@ -113,8 +139,10 @@ def prepare(
     init: Any,
     step: float | _steps.PaperStep = 1.0,
     noise: _steps.Noise = None,
+    checkpoint: Checkpoint | None = None,
 ) -> Run:
     """A run that is ready to finish, from checked arguments."""
+    problem._check_memory(settings.threads)
     helpers = _threads.for_one_pass(problem._work, settings.threads)
     # Children of the seed, so the start is unrelated to data drawn with the same seed.
     start_rng, step_rng, run_rng = np.random.default_rng(settings.seed).spawn(3)
@@ -122,8 +150,36 @@ def prepare(
     tau, barrier = settings.threads - 1, settings.schedule == "synchronous"
     tau *= problem._blocks(settings.threads, barrier).largest if tau else 0
     lipschitz = functools.partial(problem._lipschitz, x, step_rng, helpers)
+    lipschitz = functools.partial(checkpoint.lipschitz, lipschitz) if checkpoint else lipschitz
     rule = _steps.make_rule(step, noise, settings.max_epochs, problem._m, tau, lipschitz)
-    return Run(Judge(problem, rule, helpers), x, settings, run_rng)
+    parts = Judge(problem, rule, helpers), x, settings, run_rng
+    return SavingRun(*parts, checkpoint) if checkpoint else Run(*parts)
+
+
+def _checked_progress(progress: Any) -> bool | str | None:
+    if isinstance(progress, str) and progress == "plot":
+        return progress
+    if not isinstance(progress, bool | np.bool_ | None):
+        raise TypeError(f"progress must be True or False, or 'plot', not {progress!r}.")
+    return None if progress is None else bool(progress)
+
+
+def _shown(settings: Settings, init: Any, step: Any, noise: Any) -> dict[str, Any]:
+    """The arguments that shape a fit, as numbers and text."""
+
+    def spelled(rule: Any) -> Any:
+        if not dataclasses.is_dataclass(rule):
+            return rule
+        values = {k: v if v is None else float(v) for k, v in vars(rule).items()}
+        return {"name": type(rule).__name__, **values}
+
+    return {
+        **{k: getattr(settings, k) for k in ("max_epochs", "tol", "schedule", "accelerate")},
+        "max_seconds": settings.max_seconds if settings.max_seconds < math.inf else None,
+        "init": init if isinstance(init, str | None) else "given",
+        "step": spelled(step),
+        "noise": spelled(noise),
+    }
 
 
 def checked_problem(problem: Any, noise: Any) -> Problem:

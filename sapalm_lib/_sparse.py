@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from . import _checks, _threads
+from . import _checks, _memory, _threads
 from ._checks import Array
 from ._kernels import sparse
 from ._kernels.reading import Centre, Reader, new_reader
@@ -132,6 +132,8 @@ def undamaged(A: Any, name: str = "A") -> Any:
         raise ValueError(
             f"{name} has shape {A.shape}, and each side must be below 2**31. Split it."
         )
+    what = f"Indexing {name}'s {A.shape[0]:,} x {A.shape[1]:,} cells"
+    _memory.require(24 * sum(A.shape), what, "Drop its empty rows and columns.")
     A = A if A.format in ("csr", "csc", "coo") else A.tocoo()
     values = _checks.real_array(name, A.data)
     try:  # SciPy's own loops trust the indices, so they are checked first

@@ -352,6 +352,7 @@ class Custom(Loss):
             len(parameters),
             _jit.uncached,
         )
+        self._decodes = decode is not None
         words = [value.__name__, gradient.__name__, *map(str, parameters)]
         self._label = f"Custom({', '.join(words)})"
 
@@ -365,6 +366,10 @@ class Custom(Loss):
     @property
     def _parameters(self) -> Array:
         return self._numbers
+
+    @property
+    def _description(self) -> dict[str, Any]:
+        return {"name": "Custom", "decodes": self._decodes}
 
     @property
     def _loop(self) -> Loop:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from . import _checks, prox
+from . import _checks, _plots, prox
 from ._factorization import Factorization
 from ._form import Regularizers
 from ._holdout import Split, folds_of, held_out
@@ -142,11 +142,7 @@ def plot(table: pd.DataFrame, y: str = "loss", ax: Any = None) -> Any:
         raise TypeError("plot takes what cross_validate, path or early_stopping returned.")
     _checks.choice("y", y, [name for name in ("loss", "rmse", "objective") if name in table])
     if ax is None:
-        try:
-            import matplotlib.pyplot as plt
-        except ImportError:
-            raise ImportError("plot needs matplotlib. Run `pip install matplotlib`.") from None
-        ax = plt.subplots(figsize=(4.5, 3.2))[1]
+        ax = _plots.pyplot().subplots(figsize=(4.5, 3.2))[1]
     x = "epoch" if "epoch" in table else "penalty"
     x = "rank" if "rank" in table and table["penalty"].nunique() < 2 else x
     lines: Any = table.groupby("rank") if x == "penalty" and "rank" in table else [(None, table)]
@@ -175,6 +171,8 @@ def _checked(problem: Any, options: dict[str, Any]) -> Factorization:
         raise TypeError(f"problem must be a Factorization, not {type(problem).__name__}.")
     if "callback" in options:
         raise TypeError("Model selection takes no callback. Leave it out.")
+    if options.get("checkpoint") is not None:
+        raise TypeError("Model selection makes many fits, so it takes no checkpoint. Leave it out.")
     options.setdefault("tol", 1e-3)  # held-out scores settle long before the iterates do
     return problem
 

@@ -12,7 +12,6 @@ import pytest
 from reference import ROOT
 
 from sapalm_lib import _lab as lab
-from sapalm_lib._lab import ratings
 
 
 @pytest.fixture(scope="module")
@@ -169,24 +168,3 @@ def test_trials_that_the_host_disturbed_are_replaced(patience, kept, monkeypatch
         return number
 
     assert [number for _, number in lab.least_disturbed(trial, 2, patience)] == kept
-
-
-@pytest.mark.parametrize(
-    ("text", "encoding"),
-    [
-        ("user,item,rating,time\nNA,7,4.5,1\nzoë,9,0,2\nNA,9,1,3\n", "utf-8-sig"),
-        ("NA;7;4.5\r\n;;\r\nzoë;9;0\r\n NA ;9;1", "utf-8"),
-        ("NA\t7\t4.5\nzoë\t9\t0\nNA\t9\t1\n", "utf-16"),
-    ],
-)
-def test_a_users_ratings_are_read_as_saved(text, encoding, tmp_path):
-    (path := tmp_path / "ratings.csv").write_bytes(text.encode(encoding))
-    read = ratings.read_triples(path)
-    assert [list(part) for part in read] == [[2, 2], [0, 1, 0], [0, 1, 1], [4.5, 0, 1]]
-
-
-@pytest.mark.parametrize("line", ["b,x,good", "Total,,7", "a,x,2"])
-def test_a_bad_rating_is_named(line, tmp_path):
-    (path := tmp_path / "ratings.csv").write_text(f"a,x,1\n{line}\n")
-    with pytest.raises(ValueError, match="Record 2 of ratings"):
-        ratings.read_triples(path)

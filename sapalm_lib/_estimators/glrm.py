@@ -18,7 +18,7 @@ from .._embedding import embed
 from .._factorization import Factorization
 from .._form import Offsets, predictions
 from .._loss import Loss
-from .._result import ConvergenceWarning
+from .._result import ConvergenceWarning, Result
 from .base import FLOATS, LowRank
 from .table import Column
 
@@ -87,7 +87,8 @@ class GLRM(LowRank):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn from the observed cells of a DataFrame or an array. y is ignored."""
         with self._fitting():
-            self._fit(X)
+            problem = self._problem(X)
+            self._adopt(self._solve(problem, self._settings(problem), None, warn_of_dead=False)[0])
         return self
 
     def transform(self, X: Any) -> Array:
@@ -135,7 +136,8 @@ class GLRM(LowRank):
         validate_data(self, X, reset=fitting, skip_check_array=True)
         return X
 
-    def _fit(self, X: Any) -> None:
+    def _problem(self, X: Any) -> Factorization:
+        """Learn how to code the columns, and choose alpha."""
         rank = _checks.integer("n_components", self.n_components, 1)
         auto = isinstance(self.alpha, str) and bool(_checks.choice("alpha", self.alpha, ["auto"]))
         alpha = _ALPHAS[2] if auto else _checks.nonnegative("alpha", self.alpha)
@@ -173,12 +175,23 @@ class GLRM(LowRank):
                 scores = search(problem, **options).drop(columns="fit", errors="ignore")
             alpha, self.alpha_scores_ = float(scores["penalty"][scores["best"]].item()), scores
         self._ridge = ridge(alpha)
-        problem = problem._with((self._ridge, self._ridge))
-        result, _ = self._solve(problem, settings, None, warn_of_dead=False)
+        self.alpha_, self.losses_ = alpha, pd.Series(each, frame.columns, object)
+        for j, column in enumerate(self._table):
+            if column.loss._width > 1 and column.levels is not None:
+                problem._decoder.level_names[j] = list(map(str, column.levels))
+        return problem._with((self._ridge, self._ridge))
+
+    def _adopt(self, result: Result) -> None:
+        """Take the components from a fit of that problem."""
         offsets: Any = result.offsets
-        self._shifts = offsets.mean + offsets.columns
-        self.components_, self.n_components_, self.alpha_ = result.Y.copy(), rank, alpha
-        self.losses_, self.n_iter_ = pd.Series(each, frame.columns, object), int(result.epoch)
+        self._shifts, self.components_ = offsets.mean + offsets.columns, result.Y.copy()
+        self.n_components_, self.n_iter_ = len(result.Y), int(result.epoch)
+
+    def _coding(self) -> pd.DataFrame:
+        """How the problem's numbers stand for each column's cells."""
+        rows = [(str(c.loss), c.centre, c.scale, c.levels) for c in self._table]
+        table = pd.DataFrame(rows, self.losses_.index, ["loss", "centre", "scale", "levels"])
+        return table.assign(levels=["" if c is None else str(list(c)) for c in table["levels"]])
 
     def _chosen_losses(self, names: "pd.Index[Any]") -> list[Any]:
         """The user's loss for each column, or None."""

@@ -2,7 +2,17 @@
 
 from .drawing import COLOURS, plot_runs, save_figure, save_table, thread_style
 from .parameters import check_parameters
-from .records import cores, data_file, load_runs, machine, root, save_runs
+from .records import (
+    cores,
+    data_file,
+    load_runs,
+    located,
+    machine,
+    new_folder,
+    root,
+    save_csv,
+    save_runs,
+)
 from .timing import histories, least_disturbed, paired_runs
 
 __all__ = [
@@ -13,10 +23,13 @@ __all__ = [
     "histories",
     "least_disturbed",
     "load_runs",
+    "located",
     "machine",
+    "new_folder",
     "paired_runs",
     "plot_runs",
     "root",
+    "save_csv",
     "save_figure",
     "save_runs",
     "save_table",

@@ -49,9 +49,9 @@ def plot_runs(ax: Axes, runs: pd.DataFrame, x: str, y: str) -> None:
         ax.locator_params("x", integer=True)
 
 
-def save_figure(figure: Figure, output: str, name: str) -> None:
+def save_figure(figure: Figure, output: str, name: str, within: str = "figures") -> None:
     """Write figures/name as PNG and PDF."""
-    folder = root() / output / "figures"
+    folder = root() / output / within
     with writing(folder / f"{name}.png") as path:
         figure.savefig(path, dpi=170)
     with writing(folder / f"{name}.pdf") as path:

@@ -3,6 +3,7 @@
 import ast
 import difflib
 import re
+from collections.abc import Collection
 from typing import Any
 
 _DEFAULTS = "# Defaults"  # how each notebook opens its parameters cell
@@ -19,18 +20,26 @@ def check_parameters(namespace: dict[str, Any]) -> None:
     if len(cells) < 3 or not cells[-2].startswith(_INJECTED):
         return
     declared = next((cell for cell in reversed(cells) if cell.startswith(_DEFAULTS)), cells[-3])
-    defaults = {name: ast.literal_eval(node) for name, node in _assignments(declared).items()}
-    for name in _assignments(cells[-2]):
+    defaults = {name: ast.literal_eval(node) for name, node in assignments(declared).items()}
+    for name in assignments(cells[-2]):
         if name not in defaults:
-            close = difflib.get_close_matches(name, defaults, n=1)
-            hint = f"Did you mean {close[0]!r}? " if close else ""
-            raise ValueError(f"Unknown parameter {name!r}. {hint}There are: {', '.join(defaults)}.")
+            raise ValueError(unknown("parameter", name, defaults))
         namespace[name] = _like(defaults[name], name, namespace[name])
 
 
-def _assignments(source: str) -> dict[str, ast.expr]:
-    nodes = [node for node in ast.parse(source).body if isinstance(node, ast.Assign)]
-    return {ast.unparse(node.targets[0]): node.value for node in nodes}
+def unknown(what: str, name: str, known: Collection[str]) -> str:
+    """The message for a name that is none of these."""
+    close = difflib.get_close_matches(name, known, n=1)
+    hint = f"Did you mean {close[0]!r}? " if close else ""
+    return f"Unknown {what} {name!r}. {hint}There are: {', '.join(known)}."
+
+
+def assignments(source: str) -> dict[str, Any]:
+    """The names that a cell sets, with their expressions."""
+    nodes = [n for n in ast.parse(source).body if isinstance(n, ast.Assign | ast.AnnAssign)]
+    return {
+        ast.unparse(n.targets[0] if isinstance(n, ast.Assign) else n.target): n.value for n in nodes
+    }
 
 
 def _like(default: Any, name: str, value: Any) -> Any:

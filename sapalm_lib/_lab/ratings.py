@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import scipy.sparse
 
 from .. import prox
 from .._checks import Array
 from .._factorization import Factorization
+from .._files import read_matrix, read_ratings
 from .._form import predictions
 
 Predict = Callable[[Array, Array], Array]
@@ -40,48 +40,20 @@ class Ratings(NamedTuple):
         return float(np.sqrt(np.square(errors, dtype=float).mean()))
 
 
-def _ratings(rows: Array, columns: Array, values: Array) -> Ratings:
-    shape = int(rows.max()) + 1, int(columns.max()) + 1
-    return Ratings(shape, rows.astype(np.int32), columns.astype(np.int32), values.astype("f"))
+def _ratings(A: Any) -> Ratings:
+    return Ratings(A.shape, A.row.astype(np.int32), A.col.astype(np.int32), A.data.astype("f"))
 
 
 def read_triples(path: Path) -> Ratings:
-    """A CSV whose first three columns are a row's id, a column's id and a rating."""
-    with path.open("rb") as file:
-        head = file.read(4096)
-    encoding = "utf-16" if head[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8"
-    separator = max("\t;,", key=head.decode(encoding, "ignore").strip().partition("\n")[0].count)
-    options: Any = {"header": None, "usecols": [0, 1, 2], "dtype": str, "keep_default_na": False}
-    try:
-        table = pd.read_csv(path, sep=separator, encoding=encoding, **options)
-    except ValueError as error:
-        raise ValueError(
-            f"{path.name} must be UTF-8 text with only lines such as `user,item,4.5`: {error}"
-        ) from None
-    table = table.apply(lambda column: column.str.strip())
-    table = table[(table != "").any(axis=1)]
-    header = len(table) > 0 and any(map(str.isalpha, table[2].iloc[0]))
-    table = table[int(header) :]
-    values = pd.to_numeric(table[2], errors="coerce")
-    for record in table.index[~np.isfinite(values) | (table == "").any(axis=1)][:1]:
-        raise ValueError(
-            f"Record {record + 1} of {path.name} is {table.loc[record].tolist()}, and must be two "
-            "ids and a number, with a point for any decimals. Correct or remove it."
-        )
-    for record in table.index[table.duplicated([0, 1])][:1]:
-        raise ValueError(
-            f"Record {record + 1} of {path.name} rates a pair for the second time. Keep one rating."
-        )
-    if table.empty:
-        raise ValueError(f"{path.name} has no ratings. Add lines such as `user,item,4.5`.")
-    return _ratings(pd.factorize(table[0])[0], pd.factorize(table[1])[0], values.to_numpy())
+    """A file of a row's id, a column's id and a rating, ordered by those ids."""
+    return _ratings(read_ratings(path).matrix.tocoo())
 
 
 def read_jester(path: Path) -> Ratings:
     """Jester's table: no header, a count in the first column, and 99 for no rating."""
-    A = pd.read_csv(path, header=None).to_numpy()[:, 1:]
-    rows, columns = np.nonzero(A != 99)
-    return _ratings(rows, columns, A[rows, columns])
+    A = read_matrix(path, header=False, missing=99).to_numpy()[:, 1:]
+    seen = np.nonzero(~np.isnan(A))
+    return _ratings(scipy.sparse.coo_array((A[seen], seen), A.shape))
 
 
 def planted(shape: tuple[int, int], count: int, rank: int, noise: float, seed: int) -> Ratings:

@@ -1,6 +1,5 @@
 """Tidy CSV files of runs, stamped with the machine and versions that made them."""
 
-import os
 import platform
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,7 +12,7 @@ from typing import Any
 import joblib
 import pandas as pd
 
-from .. import __version__
+from .. import __version__, _archive, _text
 
 
 def root() -> Path:
@@ -22,6 +21,28 @@ def root() -> Path:
         if (folder / "run_all.py").is_file() and (folder / "sapalm_lib").is_dir():
             return folder
     return Path.cwd()
+
+
+def located(name: str, cwd: Path = Path()) -> Path:
+    """A user's path: from the working folder, or else from the repository."""
+    path = Path(name).expanduser()
+    return root() / path if (root() / path).exists() and not (cwd / path).exists() else cwd / path
+
+
+def new_folder(output: str, name: str) -> Path:
+    """Make a folder for a notebook's files, and say where it is."""
+    folder = root() / output / _safe(name)
+    folder.mkdir(parents=True, exist_ok=True)
+    print("The files go to", _relative(folder))
+    return folder
+
+
+def _safe(name: str) -> str:
+    return re.sub(r"[^\w.=+-]", "-", name)
+
+
+def _relative(path: Path) -> str:
+    return path.relative_to(root()).as_posix() if path.is_relative_to(root()) else str(path)
 
 
 def data_file(name: str) -> Path:
@@ -33,14 +54,16 @@ def data_file(name: str) -> Path:
 def writing(path: Path) -> Iterator[Path]:
     """A temporary name that replaces path once it is complete."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{os.getpid()}.{path.name}")
-    try:
+    with _archive.replacing(path) as partial:
         yield partial
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
     # run_all.py reads this line to learn what a notebook made.
-    print("wrote", path.relative_to(root()).as_posix() if path.is_relative_to(root()) else path)
+    print("wrote", _relative(path))
+
+
+def save_csv(frame: pd.DataFrame, path: Path, **options: Any) -> None:
+    """Write a table whose text may come from a user."""
+    with writing(path) as partial:
+        _text.write_csv(frame, partial, **options)
 
 
 def cores() -> int:
@@ -65,8 +88,7 @@ def machine() -> dict[str, Any]:
 def _run_file(output: str, name: str, settings: Mapping[str, Any]) -> Path:
     """Where runs are kept. The name holds every setting, so a sweep overwrites nothing else."""
     words = [name, *(f"{key}={value}" for key, value in sorted(settings.items()))]
-    stem = re.sub(r"[^\w.=+-]", "-", "_".join(words))
-    return root() / output / "data" / "results" / f"{stem}.csv"
+    return root() / output / "data" / "results" / f"{_safe('_'.join(words))}.csv"
 
 
 def save_runs(runs: pd.DataFrame, output: str, name: str, **settings: Any) -> pd.DataFrame:

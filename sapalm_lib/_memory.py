@@ -1,0 +1,35 @@
+"""Refuses what cannot fit in memory, before the system kills the process for trying."""
+
+import contextlib
+from pathlib import Path
+
+_SMALL = 2**27  # bytes, which are not worth a look
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+class TooLarge(MemoryError, ValueError):
+    """A size that was refused before anything was allocated."""
+
+
+def available() -> float:
+    """The bytes that this process could still get."""
+    import psutil
+
+    process = psutil.Process()
+    used, limits = process.memory_info(), [psutil.virtual_memory().available]
+    limits[0] += psutil.swap_memory().free
+    for name in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(name).read_text()) - used.rss + getattr(used, "shared", 0))
+    if hasattr(process, "rlimit") and (most := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(most - used.vms)
+    return float(max(min(limits), 0))
+
+
+def require(size: float, what: str, remedy: str) -> None:
+    """Raise TooLarge unless this many bytes are free."""
+    if size > _SMALL and size > (free := available()):
+        raise TooLarge(
+            f"{what} needs about {min(size, 1e300) / 1e9:,.1f} GB of memory, and "
+            f"{free / 1e9:,.1f} GB are free. {remedy}"
+        )

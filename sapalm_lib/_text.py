@@ -1,0 +1,50 @@
+"""Users' text on its way into a page, a plot or a spreadsheet, where it must stay text."""
+
+import html
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+_FORMULA = re.compile(r"(?!-\d+(\.\d+)?$)\s*[=+\-@]|[\t\r]")
+
+
+def as_html(title: str, facts: Mapping[str, Any]) -> str:
+    """A small table. Its classes keep MathJax away from any $."""
+    rows = "".join(
+        f'<tr><th style="text-align:left">{html.escape(name)}</th>'
+        f'<td style="text-align:left">{html.escape(shortened(value, 200))}</td></tr>'
+        for name, value in facts.items()
+    )
+    return (
+        '<table class="tex2jax_ignore mathjax_ignore"><thead><tr><th colspan="2" '
+        f'style="text-align:left">{html.escape(title)}</th></tr></thead><tbody>{rows}</tbody></table>'
+    )
+
+
+def shortened(value: Any, most: int) -> str:
+    """On one line, with at most this many characters."""
+    text = " ".join(str(value).split())
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def for_plot(label: Any, most: int = 24) -> str:
+    """A label that matplotlib will not take for mathematics."""
+    return shortened(label, most).replace("$", r"\$")
+
+
+def write_csv(frame: pd.DataFrame, path: Path, **options: Any) -> None:
+    """With an apostrophe before any text that a spreadsheet would run as a formula."""
+
+    def inert(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+    safe = frame.rename(index=inert, columns=inert)
+    safe = safe.rename_axis(index=list(map(inert, safe.index.names)))
+    for j, dtype in enumerate(safe.dtypes):
+        if dtype.kind == "O":
+            safe.isetitem(j, safe.iloc[:, j].astype(object).map(inert).array)
+    # Under this line end, a cell with either of its characters is quoted.
+    safe.to_csv(path, lineterminator="\r\n", compression=None, **options)
