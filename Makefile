@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: figures test lab pins
+.PHONY: figures test test-browser lab pins
 
 # Pass flags on with, for example: make figures ARGS="--quick"
 figures: $(READY)
@@ -13,6 +13,11 @@ test: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+
+# Drives JupyterLab in Chromium, from the PATH or CHROMIUM. Screenshots go to runs/browser/.
+test-browser: $(READY)
+	$(BIN)/python -m pip install --quiet "playwright>=1.45"
+	$(BIN)/python -m pytest tests/browser.py $(ARGS)
 
 lab: $(READY)
 	$(BIN)/jupyter lab $(ARGS)

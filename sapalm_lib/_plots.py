@@ -31,9 +31,9 @@ def fixed_figure(width: float, height: float, **margins: float) -> Any:
     with matplotlib.rc_context(
         {"figure.constrained_layout.use": False, "figure.autolayout": False}
     ):
-        return matplotlib.figure.Figure(
-            (width, height), subplotpars=matplotlib.figure.SubplotParams(**margins)
-        )
+        figure = matplotlib.figure.Figure((width, height))
+    figure.subplots_adjust(**margins)
+    return figure
 
 
 def as_png(figure: Any) -> bytes:

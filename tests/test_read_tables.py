@@ -160,6 +160,8 @@ def test_a_stray_word_is_reported_with_its_row_and_column(word, row, read):
         ("1,oops,3\n4,5,6\n7,8,9\n", "stray 'oops' in column 2. Pass header="),
         ("1,2\n3,4\noops,6\n", "line 3, column 1 has 'oops'"),
         ("a,b\n1,?\n2,?\n3,?\n4,5\n", "missing='\\?'"),
+        ("a,b\n1,5 kg\n2,6 kg\n", "has '5 kg'"),
+        (CLEAN.encode() + b"x\xe9,1,2,3", "stray byte"),
         ("a,b\n1,$5\n2,$6\n", "has '\\$5'"),
         ("a,b,c\n1,2,3\n4,5\n6,7,8\n", "line 3 has 2 cells, and the table has 3"),
         ("x,1\ny,2,3\nz,4,5\n", "line 1 has 2 cells"),
@@ -284,7 +286,7 @@ def test_ratings_in_other_shapes(read):
     with pytest.raises(ValueError, match="columns="):
         read(backwards, sp.read_ratings)
     assert triples(read(backwards, sp.read_ratings, columns=list(frame))) == sorted(RATINGS)
-    A, rows, _ = read("10,5,99\n9,5,0\n100,6,NA\n", sp.read_ratings, missing=99)
+    A, rows, _ = read("10.0,5,99\n9.0,5,0\n100.0,6,NA\n", sp.read_ratings, missing=99)
     assert (rows.tolist(), A.nnz, A.shape) == ([9, 10, 100], 1, (3, 2))
 
 
@@ -302,7 +304,7 @@ def test_duplicate_ratings_need_a_rule(read):
     [
         ("a,x,1\nb,x,good\nc,x,2\n", "line 2, column 3 has 'good'"),
         ("a,x,good\nb,x,1\nc,x,2\n", "stray 'good'"),
-        ("a,x,1\nTotal,,7\n", "line 2 lacks an id"),
+        ("a,x,1\nb,,7\n", "line 2 lacks an id"),
         ("a,x,1\nb,x,inf\n", "line 2 has an infinite"),
         ("a,1\nb,2\n", "2 columns"),
     ],

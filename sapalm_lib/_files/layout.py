@@ -78,7 +78,7 @@ def _is_note(row: Row, width: int, span: int) -> bool:
 
 def _lacking_a_cell(row: Row, columns: list[Row]) -> Row | None:
     """The names, if this row is a header that has none for the labels, or for a last separator."""
-    if len(row) == len(columns) == 2 and not row[0]:
+    if len(row) == len(columns) and not row[0] and row[-1]:
         return row
     if len(row) != len(columns) - 1 or not all(map(is_word, row)):
         return None

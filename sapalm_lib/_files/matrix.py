@@ -16,7 +16,6 @@ from .source import Labelled, Source, listed
 from .table import Table, as_labels, sentinels
 
 _ID = re.compile(r"(?i:(.*[ _.])?id|index|unnamed: 0)|.*[a-z]I[dD]|")
-_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
 
 class Flattened(UserWarning):
@@ -132,10 +131,6 @@ def _from_table(table: Table, labels: Any, text: set[int]) -> pd.DataFrame:
         if labels or distinct or unnamed or (wordy and len(cells) > 0.75 * len(codes)):
             index = as_labels(cells)[codes].rename(names[j] or None if names else None)
             columns.remove(j)
-            if _TOTAL.fullmatch(cells[codes[-1]]):
-                table.source.warn(
-                    f"its last row is {cells[codes[-1]]!r}. Remove it if it is a sum."
-                )
     frame = table.frame(columns, index)
     # Separators before and after the cells make columns with no name and no cell.
     kept = [k for k, j in enumerate(columns) if used[0] <= j <= used[-1] or frame[k].notna().any()]

@@ -30,7 +30,7 @@ _TO_PYTHON = {
     mark: str.maketrans(f"{mark}\u2212dD", ".-ee", other + _GAPS) for mark, other in _OTHER.items()
 }
 _UNIT = "[$%\u20ac\u00a3\u00a5]"
-_DECORATED = re.compile(rf"[-+(<>]?{_UNIT}? ?-?\d[\d.,{_GAPS}]*{_UNIT}?\)?")
+_DECORATED = re.compile(rf"[-+(<>]?{_UNIT}? ?-?\d[\d.,{_GAPS}]*({_UNIT}|(?<= )[a-zµ°/]{{1,3}})?\)?")
 _DATE = re.compile(r"\d+\.\d\d?\.\d+")
 
 
@@ -58,7 +58,7 @@ def number(cell: str, decimal: str = ".") -> float:
 def holds_numbers(counts: Mapping[str, int]) -> bool:
     """Whether a column with these cells is meant as numbers, so that its words are mistakes.
 
-    It is if half of its cells, or half of its distinct ones, are numbers or such as 5% and $5.
+    It is if half of its cells, or of its distinct ones, are numbers or such as 5%, $5 and 5 kg.
     """
     cells = distinct = 0
     for cell, count in counts.items():

@@ -105,6 +105,7 @@ def _places(source: Source, names: list[Any], columns: Any) -> list[int]:
             raise source.error(f"columns names {name!r}, which is not in {names}.")
         return [known[name] for name in columns]
     first = next((j for j, name in enumerate(names) if name != ""), 0)  # after any row numbers
+    first -= 2 * (first > 1 and len(names) < first + 3)  # then the ids have no names
     if len(names) < first + 3:
         raise source.error(
             f"it has {len(names) - first} columns, and ratings need two ids and a value. If its "

@@ -166,6 +166,10 @@ class Source:
         if (fault := self._first_fault(file, stated or "utf-8")) is None:
             return stated or "utf-8"
         shown = fault.decode("cp1252", "replace")
+        file.seek(0)
+        foreign = re.findall(r"[^\0-\x7f]", file.read(2**22).decode("utf-8", "replace"))
+        if not stated and foreign and 2 * foreign.count("\ufffd") <= len(foreign):
+            raise self.error(f"it is UTF-8 but for a stray byte in {shown!r}. Retype that.")
         # Western text has single accents among plain letters. Other scripts come out as runs.
         if stated or re.search(r"[^\0-\x7f]{4}", shown) or self._first_fault(file, "cp1252"):
             raise self.error(

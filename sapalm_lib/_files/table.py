@@ -18,6 +18,8 @@ from .records import END, SEP, Record
 from .source import Source, listed
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 _TRUTH = {"true": True, "false": False}
 
 
@@ -31,8 +33,9 @@ def sentinels(source: Source) -> list[float]:
 def as_labels(cells: Any) -> "pd.Index[Any]":
     """Text as it stands, unless all of it is plain integers. So 007 and 7 stay apart."""
     cells = list(cells)
-    plain = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", cell) for cell in cells)
-    labels: pd.Index[Any] = pd.Index(np.array(cells, np.int64) if plain else cells)
+    whole = [cell.removesuffix(".0") for cell in cells]
+    plain = all(map(_INTEGER.fullmatch, whole)) and len(set(whole)) == len(set(cells))
+    labels: pd.Index[Any] = pd.Index(np.array(whole, np.int64) if plain else cells)
     return labels
 
 
@@ -62,6 +65,9 @@ class Table:
                 text = self._evened(line, text.split(SEP))
             self.lines.append(line)
             self._text.write(text + END)
+            last = text
+        if _TOTAL.fullmatch(label := last.strip().partition(SEP)[0].strip()):
+            source.warn(f"its last row is {label!r}. Remove it if it is a sum.")
 
     def _ignores(self, record: Record) -> bool:
         return layout.is_comment(record, self.width) and not record[1].startswith("#N/A")
@@ -179,7 +185,7 @@ class Table:
                 remedies[1] = f"pass decimal if {self._decimal!r} is not the decimal mark"
             remedies += [f"pass text=[{name!r}] if the column holds words"] * (not required)
             remedies += ["labels=True if it names the rows"] * (j == 0 and not required)
-            remedies += [f"skip={line - 1} if the header is there"] * bool(row < 2)
+            remedies += [f"skip={line - 1} if the header is there"] * bool(row < 2 <= line)
             raise self.source.error(
                 f"{where} has {cell!r:.80} where a number belongs. {', or '.join(remedies)}."
             )

@@ -7,6 +7,7 @@ import importlib.util
 import io
 import sys
 import tempfile
+import threading
 import time
 import warnings
 from collections.abc import Callable
@@ -27,6 +28,28 @@ def contestants() -> dict[str, Callable[..., Predict]]:
     """Whichever are installed, as fit(ratings, rank, threads, passes, penalty, by_count)."""
     peers = {"cmfrec": _cmfrec, "libmf": _libmf}
     return {"SAPALM": _ours} | {k: fit for k, fit in peers.items() if importlib.util.find_spec(k)}
+
+
+def timed(fit: Callable[..., Predict], *arguments: Any) -> tuple[Predict, float]:
+    """A fit and its seconds. One that deadlocks is made again, and does not count."""
+    for _ in range(5):
+        with contextlib.suppress(TimeoutError):
+            start = time.perf_counter()
+            return fit(*arguments), time.perf_counter() - start
+    raise TimeoutError("A peer deadlocked five times in a row. Uninstall it.")
+
+
+def _watched(call: Callable[[], Any]) -> Any:
+    """libmf's threads now and then wait for one another for ever. Then they are left behind."""
+    answers: list[Any] = []
+    thread = threading.Thread(target=lambda: answers.append(call()), daemon=True)
+    thread.start()
+    while thread.is_alive():
+        before = time.process_time()
+        thread.join(3)
+        if thread.is_alive() and time.process_time() < before + 0.1:
+            raise TimeoutError
+    return answers[0]
 
 
 def _ours(ratings: Ratings, rank: int, threads: int, passes: int, *penalty: Any) -> Predict:
@@ -91,7 +114,7 @@ def _libmf(
     options = mf.MFParam(0, rank, threads, 20, passes, 0, penalty, 0, penalty, 0.1, 0, 1, 0)
     train, data = mf.mf.mf_train, _Problem(*ratings.shape, len(nodes), nodes.ctypes.data)
     train.restype, train.argtypes = ctypes.POINTER(mf.MFModel), (ctypes.c_void_p, mf.MFParam)
-    model = train(ctypes.byref(data), options)
+    model = _watched(lambda: train(ctypes.byref(data), options))
     fit = model.contents
     P, Q = (np.ctypeslib.as_array(F, (n, rank)).copy() for F, n in ((fit.P, fit.m), (fit.Q, fit.n)))
     mean = fit.b

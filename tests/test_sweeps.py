@@ -1,0 +1,100 @@
+"""run_all.py --sweep, on a small notebook of a user's own."""
+
+import shutil
+import subprocess
+import sys
+
+import nbformat
+import pandas as pd
+import pytest
+from reference import ROOT
+
+from sapalm_lib._lab import grids, sweeps
+
+HOSTILE = "=\"; raise SystemExit #{x}'\\\n$(false)"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    folder = tmp_path / "a {clone}"
+    folder.mkdir()
+    write_notebook(folder, "open('ran', 'a').write(f'{k} ')\ny = 6 / k")
+    return folder
+
+
+def write_notebook(folder, code):
+    cells = ["k = 1\nword: str = ''\ndata = ''", code]
+    notebook = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, cells)))
+    notebook.cells[0].metadata["tags"] = ["parameters"]
+    nbformat.write(notebook, folder / "mine.ipynb")
+
+
+def grid_of(folder, text):
+    (folder / "grid.yaml").write_text("notebook: mine.ipynb\n" + text)
+    return grids.read(folder / "grid.yaml")
+
+
+def test_a_failed_point_is_recorded_and_the_rest_go_on(folder):
+    shutil.copy(ROOT / "run_all.py", folder)
+    grid_of(folder, 'grid: {k: [0, 2]}\ncollect: \'{"y": y, "k": k}\'')
+    command = [sys.executable, "run_all.py", "--sweep", "grid.yaml"]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert (done.returncode, done.stderr[:20]) == (1, "1 of 2 points failed")
+    table = pd.read_csv(folder / "runs/sweeps/grid/table.csv").fillna("")
+    assert table[["k", "status", "y"]].to_numpy().tolist() == [[0, "failed", ""], [2, "done", 3]]
+    assert "cell [3]" in table["failure"][0] and "ZeroDivisionError" in table["failure"][0]
+
+
+def test_resume_skips_only_what_is_finished_and_unchanged(folder):
+    def ran(text="grid: {k: 2}", resume=True, **changes):
+        (folder / "ran").write_text("")
+        grid = grid_of(folder, text + "\nparameters: {data: my.csv}")._replace(**changes)
+        table = sweeps.run(grid, folder / "out", folder, resume)
+        assert table["k"].tolist() == [point["k"] for point in grid.points]
+        return (folder / "ran").read_text().split()
+
+    (folder / "my.csv").write_text("1")
+    assert ran("grid: {k: [2, 0]}") == ["2", "0"]
+    assert ran("grid: {k: [3, 2, 0]}") == ["3", "0"]
+    assert ran() == []
+    assert ran(resume=False) == ["2"]
+    (folder / "my.csv").write_text("2")
+    assert ran() == ["2"]
+    write_notebook(folder, "open('ran', 'a').write('edited')")
+    assert ran() == ["edited"]
+
+
+def test_text_stays_text_and_a_stuck_point_is_ended(folder):
+    write_notebook(folder, "open('word', 'w').write(word)\nwhile k: pass")
+    grid = grid_of(folder, "grid: {k: 0}\ntimeout: 3")
+    grid = grid._replace(points=[{"k": k, "word": HOSTILE} for k in (1, 0)])
+    table = sweeps.run(grid, folder / "out", folder, False)
+    assert table["status"].tolist() == ["failed", "done"] and "timed out" in table["failure"][0]
+    assert (folder / "word").read_text() == HOSTILE
+    assert pd.read_csv(folder / "out" / "table.csv")["word"][0] == "'" + HOSTILE
+
+
+def test_values_are_read_as_they_are_meant(folder):
+    grid = grid_of(
+        folder, "grid:\n  k: [1e-3, 1_000, no, 007, 2024-01-01, true, null, [1, 2], 1_000]"
+    )
+    expected = [1e-3, 1000, "no", "007", "2024-01-01", True, None, [1, 2]]
+    assert repr([point["k"] for point in grid.points]) == repr(expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("grid: {wrod: [1]}", "Did you mean 'word'"),
+        ("gird: {k: [1]}", "Did you mean 'grid'"),
+        ("grid: {k: []}", "at least one value"),
+        ("grid: {k: [1], k: [2]}", "given twice"),
+        ("grid: [k]", "a name on each line"),
+        ("grid: {k: [1}", "not valid YAML"),
+        ("grid: {k: !!python/object/apply:os.getpid []}", "not valid YAML"),
+        ("grid: {k: 1}\ncollect: 1 +", "collect is Python"),
+    ],
+)
+def test_a_bad_grid_is_refused_before_anything_runs(text, message, folder):
+    with pytest.raises(ValueError, match=message):
+        grid_of(folder, text)
