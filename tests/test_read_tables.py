@@ -174,7 +174,7 @@ def test_a_stray_word_is_reported_with_its_row_and_column(word, row, read):
         ("\n,,\n", "no rows"),
         ("a,b\n", "header and no rows"),
         (bytes(range(256)), "neither text nor"),
-        (gzip.compress(CLEAN.encode())[:-12], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short"),
     ],
 )
 def test_what_is_wrong_or_ambiguous_is_refused_with_its_remedy(text, message, read):
