@@ -24,7 +24,7 @@ lab: $(READY)
 
 # After a change to the dependencies in pyproject.toml. Needs uv.
 pins:
-	uv pip compile --quiet --universal --python-version 3.11 --extra notebooks --extra test \
+	uv pip compile --quiet --universal --python-version 3.11 --extra notebooks --extra mpi --extra test \
 		--no-annotate --custom-compile-command "make pins" pyproject.toml -o requirements.txt
 
 $(READY): requirements.txt pyproject.toml

@@ -30,6 +30,7 @@ class Job:
     variant: str = ""  # tells apart the jobs of one notebook
     reads: str = ""  # a pattern for the result files that it draws from
     needs: tuple[str, ...] = ()  # other files that it depends on
+    optional: str = ""  # a module without which it is skipped
 
     @property
     def name(self) -> str:
@@ -58,8 +59,10 @@ def plan(threads: list[int], quick: bool, full: bool) -> list[Job]:
     budget = {"budget": 600.0} if full else {}
     drawn = size | {"threads": threads}
     seeds = where | ({"seeds": 4} if quick else {})
+    small_cluster = {"n": 200, "epochs": 4, "repeats": 1, "most_ranks": 1}
+    small_model = {"ds": [10], "threads": [1, 2, 4], "columns": 200, "ranks": [1, 2, 10]}
 
-    def sweep(notebook: str, ds: list[int], more: dict[str, int]) -> list[Job]:
+    def runs(notebook: str, ds: list[int], more: dict[str, int]) -> list[Job]:
         grid = [(d, p) for d in ds for p in threads]
         return [
             Job(notebook, size | more | {"d": d, "threads": [p]}, f"d{d}_threads{p}")
@@ -68,9 +71,9 @@ def plan(threads: list[int], quick: bool, full: bool) -> list[Job]:
 
     return [
         Job("quickstart", where),
-        *sweep("sparse_pca", ranks, repeats),
-        *sweep("firm_pca", [10], repeats),
-        *sweep("literal", literal_ranks, {}),
+        *runs("sparse_pca", ranks, repeats),
+        *runs("firm_pca", [10], repeats),
+        *runs("literal", literal_ranks, {}),
         Job("figure1", drawn, reads="*_pca_*"),
         Job(
             "tables", drawn | {"ranks": ranks, "literal_ranks": literal_ranks}, reads="*_threads=*"
@@ -96,6 +99,8 @@ def plan(threads: list[int], quick: bool, full: bool) -> list[Job]:
             where | ({"points": 1} if quick else {}),
             needs=("notebooks/sweep.yaml", "notebooks/13_recovery.ipynb"),
         ),
+        Job("cluster", where | (small_cluster if quick else {}), optional="mpi4py"),
+        Job("projection", size | (small_model if quick else {}), reads="cluster_*"),
     ]
 
 
@@ -169,6 +174,9 @@ def run(jobs: list[Job], resume: bool) -> None:
     began = time.perf_counter()
     for number, job in enumerate(jobs, 1):
         print(f"[{number}/{len(jobs)}] {job.name}", flush=True)
+        if job.optional and not importlib.util.find_spec(job.optional):
+            print(f"    skipped: {job.optional} is not installed")
+            continue
         if resume and is_done(job):
             print("    skipped: already done")
             continue

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from . import losses, noise, problems, prox, selection
+from . import cluster, losses, noise, problems, prox, selection
 from ._composite import Composite
 from ._factorization import Factorization
 from ._files import read_matrix, read_ratings
@@ -24,6 +24,7 @@ __all__ = [
     "PaperStep",
     "Result",
     "SparsePCA",
+    "cluster",
     "load",
     "losses",
     "noise",

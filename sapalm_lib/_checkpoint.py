@@ -82,7 +82,7 @@ class SavingRun(Run):
         self.checkpoint = checkpoint
         super().__init__(judge, x, settings, rng)
         self.began = self.saved_at = time.perf_counter()
-        self.cost, self.stride, self.pace, self.failed = 0.0, 0, math.inf, False
+        self.cost, self.stride, self.per_epoch, self.failed = 0.0, 0, math.inf, False
 
     def _begin(self) -> int:
         saved, state, board = self.checkpoint.saved, self.checkpoint.state, self.board
@@ -135,10 +135,10 @@ class SavingRun(Run):
                 result.status = self.status or "interrupted"
                 self._save(result, 0.02)
             # Stopping by a count of epochs, and not by the clock, keeps each epoch whole.
-            self.stride = int(min(max(self._wait() / self.pace, 0), 4 * self.stride)) + 1
+            self.stride = int(min(max(self._wait() / self.per_epoch, 0), 4 * self.stride)) + 1
             first, began = int(self._epoch()), time.perf_counter()
             signalled = super()._work(min(until, first + self.stride))
-            self.pace = (time.perf_counter() - began + 1e-9) / max(self._epoch() - first, 1)
+            self.per_epoch = (time.perf_counter() - began + 1e-9) / max(self._epoch() - first, 1)
             if signalled or self.status or self._epoch() >= until:
                 return signalled
 

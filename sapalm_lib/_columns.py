@@ -1,6 +1,6 @@
 """The loss of each column of A: which values it takes, and how predictions turn back into them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ def checked_losses(loss: Any) -> list[Loss]:
 class Columns:
     """A categorical column of A takes several columns of Y, and any other takes one."""
 
-    def __init__(self, given: list[Loss], count: int) -> None:
+    def __init__(self, given: Sequence[Loss], count: int) -> None:
         if len(given) not in (1, count):
             raise ValueError(
                 f"loss lists {len(given)} losses for {count} columns. Give one for each column, "

@@ -12,7 +12,7 @@ from ._form import Form, Offsets, Regularizers, Triplets, widest
 from ._kernels import tiles, updates
 from ._kernels.products import scratch
 from ._kernels.schedule import ACCELERATED
-from ._matrix import Matrix
+from ._matrix import Local, Matrix
 from ._problem import Kernel
 from ._regularizer import COMPONENT, VECTOR, VERTEX, Regularizer
 from ._steps import Rule
@@ -51,10 +51,12 @@ class Complete(Form):
         return _starts.leading_singular(self.matrix, count, rng, threads, (X, Y))
 
     def edges(self, axis: int, threads: int) -> Array:
+        assert isinstance(self.matrix, Local)
         return self.matrix.edges(axis, self.rank, threads)
 
     def kernels(self, x: Array, count: int, threads: int, pace: int) -> list[Kernel]:
         matrix, factors, regs = self.matrix, self.factors(x), self.regs
+        assert isinstance(matrix, Local)
         rank, dtype = self.rank, self.dtype
         stages = [_stage(matrix, axis, rank, regs[axis], threads) for axis in (0, 1)]
         widths = [widest(stage.edges) for stage in stages]
@@ -83,7 +85,7 @@ class Complete(Form):
                 _address(matrix.read, numba.void, to_read, dtype),
                 handle,
                 _address(sweep, numba.float64, to_sweep, dtype),
-                _sweeps(matrix, factor, reg) if pace == ACCELERATED else pace,
+                most_sweeps(matrix, factor, reg) if pace == ACCELERATED else pace,
                 joint[axis] or chunk,
                 stage,
                 writes,
@@ -96,7 +98,7 @@ class Complete(Form):
         ]
 
 
-def _stage(matrix: Matrix, axis: int, rank: int, reg: Regularizer, threads: int) -> updates.Model:
+def _stage(matrix: Local, axis: int, rank: int, reg: Regularizer, threads: int) -> updates.Model:
     edges, dtype = matrix.edges(axis, rank, threads), matrix.A.dtype
     if reg._scope != COMPONENT:
         none = np.empty((0, 0, 0), dtype)
@@ -108,7 +110,7 @@ def _stage(matrix: Matrix, axis: int, rank: int, reg: Regularizer, threads: int)
     return updates.Model(P, G, np.zeros((len(G), rank)), edges, 0)
 
 
-def _sweeps(matrix: Matrix, factor: Array, reg: Regularizer) -> int:
+def most_sweeps(matrix: Matrix, factor: Array, reg: Regularizer) -> int:
     """The most sweeps after one product: together they take about half as long as it does."""
     if reg._scope == VERTEX:  # one sweep is exact, and a second confirms it
         return ACCELERATED

@@ -1,6 +1,7 @@
 """The paper's problem (1), from the user's own functions."""
 
 import functools
+import hashlib
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -15,7 +16,7 @@ from . import _checks, _jit, _threads, prox
 from ._checks import Array
 from ._kernels import composite
 from ._kernels.schedule import MEASURE, PLAIN, SIZE, Blocks
-from ._problem import Fault, Kernel, Problem, digest
+from ._problem import Fault, Kernel, Problem
 from ._regularizer import ENTRY, Regularizer
 from ._steps import Rule
 
@@ -149,7 +150,11 @@ class Composite(Problem):
 
     def _identity(self) -> dict[str, Any]:
         regs = np.frombuffer("\n".join(reg._description for reg in self._regs).encode(), np.uint8)
-        return {"blocks": digest(self._offsets), "data": digest(self._data), "regs": digest(regs)}
+        return {
+            "blocks": _digest(self._offsets),
+            "data": _digest(self._data),
+            "regs": _digest(regs),
+        }
 
     def __getstate__(self) -> dict[str, Any]:
         """Addresses mean nothing in another process."""
@@ -270,6 +275,18 @@ class Composite(Problem):
 
     def _variables(self, x: Array) -> dict[str, Array]:
         return {"x": x}
+
+
+def _digest(data: Any) -> str:
+    """A hash of an array or of tuples of them, whatever their order in memory."""
+    total = hashlib.sha256()
+    if isinstance(data, tuple):
+        total.update("".join(map(_digest, data)).encode())
+    elif data is not None:
+        array = np.ascontiguousarray(data)
+        total.update(f"{array.shape} {array.dtype}".encode())
+        total.update(array.reshape(-1).view(np.uint8).data)
+    return total.hexdigest()
 
 
 def _slope_error(f: Callable[[Array], float], x: Array, direction: Array, slope: float) -> float:

@@ -37,7 +37,7 @@ from ._kernels.schedule import (
     THRESHOLD,
     VIOLATION,
 )
-from ._problem import Kernel
+from ._problem import Kernel, quota_for
 from ._progress import new_progress
 from ._result import Iterate, Judge, Result, Scores
 from ._steps import Rule, has_stalled
@@ -104,7 +104,7 @@ class Run:
         problem, threads = judge.problem, settings.threads
         # A second sweep over one noisy gradient would only fit the noise.
         exact = not (judge.rule.sigma or judge.rule.batch)
-        pace = ACCELERATED if settings.accelerate and exact else PLAIN
+        self.pace = pace = ACCELERATED if settings.accelerate and exact else PLAIN
         blocks = problem._blocks(threads, settings.schedule == "synchronous", pace)
         self.board = schedule.new_board(x, blocks, settings.schedule, problem._scale)
         self.board.dials[THRESHOLD] = settings.tol
@@ -116,7 +116,7 @@ class Run:
         self.upkeep = problem._upkeep(rng, judge.threads) if pace == ACCELERATED else None
         self.history = History(x, settings.max_epochs + threads, settings.stall is None)
         kernels = problem._kernels(x, threads, threads, pace)
-        quota = problem._quota(blocks) if problem._work_is_known else 1
+        quota = quota_for(blocks, problem._work) if problem._work_is_known else 1
         self.workers = [
             _Worker(
                 kernel, schedule.new_seat(index, self.history.spare()), stream, Counter(), quota
@@ -202,6 +202,8 @@ class Run:
 
     def _work(self, until: int) -> bool:
         """Let the workers run up to this epoch. Returns whether one of them signalled a stop."""
+        if elsewhere := self.judge.problem._work_elsewhere:
+            return bool(elsewhere(self, until))
         schedule.open_board(self.board, until)
         self.origin = math.inf
 

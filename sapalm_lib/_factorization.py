@@ -20,12 +20,12 @@ from ._complete import Complete
 from ._form import Form, Offsets, Regularizers
 from ._kernels.schedule import ACCELERATED, DESCENT, PLAIN, VIOLATION, Blocks
 from ._loss import Loss
-from ._matrix import DenseMatrix, Incomplete, as_array
+from ._matrix import DenseMatrix, Incomplete, as_array, checksum
 from ._observations import Observations
 from ._observed import Observed, Options
-from ._problem import Kernel, Problem, digest
+from ._problem import Kernel, Problem
 from ._regularizer import ENTRY, VECTOR, VERTEX, Regularizer
-from ._sparse import as_matrix
+from ._sparse import as_matrix, undamaged
 from ._steps import LONGEST_STEP, Rule
 from ._upkeep import Upkeep, dead_components
 
@@ -61,6 +61,9 @@ class Factorization(Problem):
     """
 
     _means: Array | None = None  # of the columns, if they were taken out
+    _source: tuple[Any, bool, Any] = None, False, None  # A, zeros_missing and weights
+    _losses: Sequence[Loss] = (_SQUARED,)
+    _options = Options()
 
     def __init__(
         self,
@@ -121,11 +124,7 @@ class Factorization(Problem):
         self._scale = max(form.spread, floor * form.norm) or 1.0
 
     def _check_memory(self, threads: int) -> None:
-        (rows, columns), rank, size = self._form.shape, self.rank, self._form.dtype.itemsize
-        # Copies of the iterate, and matrices of rank x rank: some in all, and more for each worker.
-        need = rank * ((rows + columns) * size * (5 + threads) + rank * 8 * (2 + 2 * threads))
-        what = f"A fit of rank {rank:,} to {rows:,} x {columns:,}"
-        _memory.require(need, what, "Lower the rank" + " or the threads" * (threads > 1) + ".")
+        _memory.require_fit(self._form.shape, self.rank, self._form.dtype, threads)
 
     def _centred(self) -> "Factorization":
         """This problem without its column means, which its results give as offsets."""
@@ -202,18 +201,29 @@ class Factorization(Problem):
 
     def _identity(self) -> dict[str, Any]:
         _, zeros_missing, weights = self._source
-        if weights is not None and not scipy.sparse.issparse(weights):
-            weights = as_array(weights)
+        if weights is not None:
+            sparse = scipy.sparse.issparse(weights)
+            weights = [
+                list(np.shape(weights)),
+                checksum((undamaged if sparse else as_array)(weights)),
+            ]
         each = self._losses if len(set(self._losses)) > 1 else self._losses[:1]
         return {
             "shape": list(self.A.shape),
             "rank": self.rank,
-            "data": digest(self.A),
-            "weights": digest(weights),
+            "data": [
+                self._form.dtype.name,
+                self._checksum(),
+                self.A.nnz if zeros_missing and scipy.sparse.issparse(self.A) else 0,
+            ],
+            "weights": weights,
             "loss": [loss._description for loss in each],
             "regs": [reg._description for reg in self._regs],
             "options": str([zeros_missing, *self._options]),
         }
+
+    def _checksum(self) -> int:
+        return checksum(self.A)
 
     def _is_regularized(self) -> bool:
         return not all(reg._is_zero() for reg in self._regs)

@@ -1,8 +1,10 @@
 """Compilation: the library's kernels, cached on disk, and the user's functions, never cached."""
 
+import contextlib
 import functools
 import hashlib
 import inspect
+import os
 import re
 import weakref
 from collections.abc import Callable, Hashable
@@ -37,11 +39,25 @@ def cached(function: F, **options: Any) -> F:
     function.__qualname__ += "_" + hashlib.sha256(b"".join(_SOURCES.values())).hexdigest()[:12]
     options = _OPTIONS | options
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError as error:
         if "cannot cache" not in str(error):
             raise
         return uncached(function, **options)
+    if cache := getattr(compiled, "_cache", None):
+        cache.save_overload = functools.partial(_in_turn, cache.cache_path, cache.save_overload)
+    return cast(F, compiled)
+
+
+def _in_turn(folder: str, save: Callable[..., None], *arguments: Any) -> None:
+    """Two processes that save at once could give two signatures' code the same file name."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(ImportError, OSError):  # where there are no locks
+            import fcntl
+
+            stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        save(*arguments)
 
 
 def uncached(function: F, **options: Any) -> F:

@@ -33,7 +33,6 @@ class Matrix(ABC):
     mean: Array | None = None
     norm: float  # Frobenius
     spread: float  # that norm once row and column means are removed
-    read: Any  # the kernel that forms a tile's products
 
     @property
     def size(self) -> float:
@@ -44,22 +43,6 @@ class Matrix(ABC):
     @abstractmethod
     def cost(self) -> float:
         """About how many multiply-adds a product takes for each component."""
-
-    @abstractmethod
-    def cells(self, axis: int) -> Any:
-        """What ``read`` needs, for the factor along rows (axis 0) or columns (axis 1)."""
-
-    @abstractmethod
-    def new_reader(self, axis: int, rank: int) -> Reader:
-        """A worker's room for the other factor."""
-
-    @abstractmethod
-    def edges(self, axis: int, rank: int, threads: int) -> Array:
-        """Where each tile starts, and then the length of this axis.
-
-        Wide tiles read memory faster. But each worker holds one while the others read
-        around it, so there must be several for each worker.
-        """
 
     @abstractmethod
     def loss(self, X: Array, Y: Array, threads: int) -> float:
@@ -92,7 +75,7 @@ class Matrix(ABC):
 
     def _measure(self, squares: float, squared_rows: float, sums: Array) -> None:
         """Set the norms from sums: of the squared cells, of the squared row sums, by column."""
-        rows, columns = self.A.shape
+        (rows, columns), self.moments = self.A.shape, (squares, squared_rows, sums)
         self._means = sums / rows
         self._centred_norm = math.sqrt(max(squares - np.square(sums).sum() / rows, 0))
         row_part = (squared_rows - sums.sum() ** 2 / rows) / columns
@@ -108,7 +91,29 @@ class Matrix(ABC):
         return self, self.mean
 
 
-class DenseMatrix(Matrix):
+class Local(Matrix):
+    """One whose cells are in this process, for the kernels to read."""
+
+    read: Any  # the kernel that forms a tile's products
+
+    @abstractmethod
+    def cells(self, axis: int) -> Any:
+        """What ``read`` needs, for the factor along rows (axis 0) or columns (axis 1)."""
+
+    @abstractmethod
+    def new_reader(self, axis: int, rank: int) -> Reader:
+        """A worker's room for the other factor."""
+
+    @abstractmethod
+    def edges(self, axis: int, rank: int, threads: int) -> Array:
+        """Where each tile starts, and then the length of this axis.
+
+        Wide tiles read memory faster. But each worker holds one while the others read
+        around it, so there must be several for each worker.
+        """
+
+
+class DenseMatrix(Local):
     """Contiguous floats, in either order, are not copied."""
 
     read = staticmethod(dense.read)
@@ -181,6 +186,39 @@ class DenseMatrix(Matrix):
 
         rows = max(12, int(min(2**19 / Y.shape[1], MOST_WORK / Y.size)))
         return sum(_threads.over_ranges(job, len(Xt), rows, threads))
+
+
+def checksum(A: Any, first: int = 0) -> int:
+    """A hash of the cells' bits and places, as a sum over rows that begin at first, mod 2^64.
+
+    Checkpoints hold it, so it must not change. Zeros add nothing.
+    """
+
+    def mixed(bits: Any) -> Any:
+        bits = (bits ^ (bits >> 32)) * np.uint64(0x9E3779B97F4A7C15)
+        return bits ^ (bits >> 29)
+
+    def total(values: Array, rows: Any, columns: Any) -> int:
+        bits = values.view(f"u{values.itemsize}").astype(np.uint64, copy=False)
+        odd = [
+            mixed(np.asarray(places, np.uint64) + np.uint64(7)) * 2 + 1
+            for places in (rows, columns)
+        ]
+        return int((mixed(mixed(bits) * odd[0]) * odd[1]).sum())
+
+    if isinstance(A, np.ndarray):
+        rows, columns, step = (
+            np.arange(len(A))[:, None] + first,
+            np.arange(A.shape[1]),
+            2**15 // A.shape[1] + 1,
+        )
+        parts = (
+            total(A[i : i + step], rows[i : i + step], columns) for i in range(0, len(A), step)
+        )
+    else:
+        coo, pieces = A.tocoo(copy=False), (slice(i, i + 2**15) for i in range(0, A.nnz, 2**15))
+        parts = (total(coo.data[p], coo.row[p] + np.int64(first), coo.col[p]) for p in pieces)
+    return sum(parts) % 2**64
 
 
 def read_only(array: Array) -> Array:

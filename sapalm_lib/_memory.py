@@ -3,6 +3,8 @@
 import contextlib
 from pathlib import Path
 
+import numpy as np
+
 _SMALL = 2**27  # bytes, which are not worth a look
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
@@ -33,3 +35,10 @@ def require(size: float, what: str, remedy: str) -> None:
             f"{what} needs about {min(size, 1e300) / 1e9:,.1f} GB of memory, and "
             f"{free / 1e9:,.1f} GB are free. {remedy}"
         )
+
+
+def require_fit(shape: tuple[int, int], rank: int, dtype: np.dtype, threads: int) -> None:
+    """Refuse a fit that cannot hold its iterates and its rank x rank matrices, for each worker."""
+    need = rank * (sum(shape) * dtype.itemsize * (5 + threads) + rank * 8 * (2 + 2 * threads))
+    what = f"A fit of rank {rank:,} to {shape[0]:,} x {shape[1]:,}"
+    require(need, what, "Lower the rank" + " or the threads" * (threads > 1) + ".")

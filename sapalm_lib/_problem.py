@@ -1,14 +1,12 @@
 """What the driver needs from a problem."""
 
 import functools
-import hashlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from . import _jit, _text, _threads
 from ._checks import Array
@@ -24,21 +22,24 @@ class Fault(ValueError):
     """A user's function gave a value that no update can use."""
 
 
-def digest(data: Any) -> str:
-    """A hash of arrays, sparse matrices or tuples of them, whatever their order in memory."""
-    total = hashlib.sha256()
-    if scipy.sparse.issparse(data):
-        rows = data.tocsr().sorted_indices()
-        data = rows.indptr.astype(np.int64), rows.indices.astype(np.int32, copy=False), rows.data
-    if isinstance(data, tuple):
-        total.update("".join(map(digest, data)).encode())
-    elif data is not None:
-        array = np.atleast_1d(data)
-        total.update(f"{array.shape} {array.dtype}".encode())
-        step = 2**20 * len(array) // max(array.size, 1) + 1
-        for start in range(0, len(array), step):
-            total.update(array[start : start + step].tobytes())
-    return total.hexdigest()
+def quota_for(blocks: Blocks, work: float) -> int:
+    """How many updates take a few milliseconds at most, by the estimate of an epoch's work."""
+    return int(min(max(1e8 * blocks.groups[-1] / work, 1), schedule.MOST_RECORDED // 2))
+
+
+def drain(board: Board, kernels: list[Kernel], rule: Rule, quota: int) -> None:
+    """Run the kernels, each on a thread, until the board has no more work. It must be open."""
+
+    def step(kernel: Kernel, seat: Seat) -> bool:
+        seat.state[schedule.RECORDED] = 0
+        outcome = kernel(board, seat, _jit.SOME_GENERATOR, rule, quota)
+        if outcome in schedule.FAULTS:
+            raise Fault(schedule.FAULTS[outcome].format(seat.state[schedule.CULPRIT]))
+        return outcome != schedule.EXHAUSTED
+
+    seats = [schedule.new_seat(0, np.empty_like(board.x)) for _ in kernels]
+    steps = [functools.partial(step, *pair) for pair in zip(kernels, seats, strict=True)]
+    _threads.run(steps, abort=functools.partial(schedule.abort, board))
 
 
 class Problem(ABC):
@@ -50,6 +51,7 @@ class Problem(ABC):
     _work_is_known = True
     _can_sample = True
     _decoder: Any = None  # what turns predictions into values, where they differ
+    _work_elsewhere: Any = None  # (run, until), if other processes are the workers
     _labels: Any = None  # of the rows and the columns, where there are any
 
     def _repr_html_(self) -> str:
@@ -108,28 +110,14 @@ class Problem(ABC):
         """The ``Upkeep`` that improves x while the workers of an accelerated fit pause."""
         return None
 
-    def _quota(self, blocks: Blocks) -> int:
-        """How many updates take a few milliseconds at most, by the estimate of their work."""
-        return int(min(max(1e8 * blocks.groups[-1] / self._work, 1), schedule.MOST_RECORDED // 2))
-
     def _pass(self, x: Array, rule: Rule, threads: int, pace: int, epochs: int = 1) -> Board:
         """A few epochs on x, whose outcome does not depend on the threads."""
         order = "sweep" if pace == MEASURE else "synchronous"
         blocks = self._blocks(1, False)._replace(patience=0)
-        board, quota = schedule.new_board(x, blocks, order, self._scale), self._quota(blocks)
+        board = schedule.new_board(x, blocks, order, self._scale)
         schedule.open_board(board, epochs)
-
-        def step(kernel: Kernel, seat: Seat) -> bool:
-            seat.state[schedule.RECORDED] = 0
-            outcome = kernel(board, seat, _jit.SOME_GENERATOR, rule, quota)
-            if outcome in schedule.FAULTS:
-                raise Fault(schedule.FAULTS[outcome].format(seat.state[schedule.CULPRIT]))
-            return outcome != schedule.EXHAUSTED
-
         kernels = self._kernels(x, min(threads, int(blocks.groups[-1])), 1, pace)
-        seats = [schedule.new_seat(0, np.empty_like(x)) for _ in kernels]
-        steps = [functools.partial(step, *pair) for pair in zip(kernels, seats, strict=True)]
-        _threads.run(steps, abort=functools.partial(schedule.abort, board))
+        drain(board, kernels, rule, quota_for(blocks, self._work))
         return board
 
     def _survey(self, x: Array, rule: Rule, threads: int) -> Array:

@@ -16,6 +16,7 @@ from ._matrix import (
     MOST_WORK,
     DenseMatrix,
     Incomplete,
+    Local,
     Matrix,
     check_shape,
     check_size,
@@ -23,7 +24,7 @@ from ._matrix import (
     read_only,
 )
 
-_CELL_COST = 8  # a stored cell takes about as long as this many dense ones
+CELL_COST = 8  # a stored cell takes about as long as this many dense ones
 _WINDOW = 256  # columns of a factor that are transposed at once
 
 
@@ -36,7 +37,7 @@ def as_matrix(A: Any) -> Matrix:
     return SparseMatrix(A) if scipy.sparse.issparse(A) else DenseMatrix(A)
 
 
-class SparseMatrix(Matrix):
+class SparseMatrix(Local):
     """Held by rows and, once it is needed, by columns. Canonical CSR or CSC is used in place."""
 
     read = staticmethod(sparse.read)
@@ -58,7 +59,7 @@ class SparseMatrix(Matrix):
 
     @property
     def cost(self) -> float:
-        return float(_CELL_COST * (self.A.nnz + sum(self.A.shape)))
+        return float(CELL_COST * (self.A.nnz + sum(self.A.shape)))
 
     @functools.cached_property
     def _converted(self) -> Any:

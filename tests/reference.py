@@ -2,6 +2,8 @@
 
 import ctypes
 import itertools
+import subprocess
+import sys
 import threading
 from pathlib import Path
 
@@ -122,3 +124,7 @@ def holed(A, share=0.4, seed=2):
 
 def every_cell(result, shape, **options):
     return result.predict(*np.indices(shape), **options)
+
+
+def python(folder, *arguments):
+    return subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, text=True)

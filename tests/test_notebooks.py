@@ -1,69 +1,20 @@
 """run_all.py and the notebooks, in a copy of the repository."""
 
 import json
+import os
+import re
 import shutil
 import subprocess
-import sys
+import sysconfig
 import types
 
 import nbformat
 import pandas as pd
 import pytest
-from reference import ROOT
+from reference import ROOT, planted, python
 
 from sapalm_lib import _lab as lab
-
-
-@pytest.fixture(scope="module")
-def clone(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("a clone")
-    for name in "notebooks", "data", "figures":
-        shutil.copytree(ROOT / name, folder / name)
-    shutil.copy(ROOT / "run_all.py", folder)
-    (folder / "sapalm_lib").symlink_to(ROOT / "sapalm_lib")
-    return folder
-
-
-def python(folder, *arguments):
-    return subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, text=True)
-
-
-def committed(folder):
-    files = [f for name in ("notebooks", "data", "figures") for f in (folder / name).rglob("*")]
-    return {file: file.read_bytes() for file in files if file.is_file()}
-
-
-def test_quick_makes_everything_touches_nothing_committed_and_resumes(clone):
-    before, many = committed(clone), lab.cores() + 1
-    command = ["run_all.py", "--quick", "--threads", "1", str(many)]
-    done = python(clone, *command)
-    assert done.returncode == 0, done.stderr
-    assert committed(clone) == before
-    made = clone / "runs" / "quick" / "figures"
-    assert {f.name for f in made.iterdir()} == {f.name for f in (ROOT / "figures").iterdir()}
-
-    for table in "table1", "table2":
-        cells = pd.read_csv(made / f"{table}.csv").set_index(["d", "threads"])
-        assert set(cells.query("d == 10 and threads == 1 and median > 0")["method"]) == {
-            "paper",
-            "literal",
-            "tuned",
-        }
-        cells = cells[cells["method"] != "paper"]
-        assert cells.xs(many, level="threads")["median"].isna().all()
-        assert "too few cores" in (made / f"{table}.tex").read_text()
-    results = sorted((made.parent / "data" / "results").glob("sparse_pca*"))
-    assert {"machine", "cores", "numba", "seed", "repeat"} <= set(pd.read_csv(results[0]))
-
-    def rerun():
-        lines = python(clone, *command, "--resume").stdout.splitlines()[:-1]
-        return [
-            a.split()[1] for a, b in zip(lines[::2], lines[1::2], strict=True) if "skip" not in b
-        ]
-
-    assert rerun() == []
-    results[-1].unlink()
-    assert rerun()[0].startswith("sparse_pca_d20")
+from sapalm_lib._lab import grids
 
 
 def add_cell(path, source):
@@ -121,6 +72,28 @@ def test_papermill_parses_lists_and_refuses_a_misspelled_name(clone, tmp_path):
     done = python(clone, *command, "-p", "thraeds", "2")
     assert done.returncode != 0
     assert "Did you mean 'threads'?" in done.stderr
+
+
+def test_the_commands_in_the_docs_run(clone):
+    """Those of make, which would start these tests again, are only looked up."""
+    pages = "".join(page.read_text() for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")])
+
+    def samples(text, language):
+        return re.findall(f"```{language}\n(.*?)```", text, re.S)
+
+    script = samples((ROOT / "docs" / "cluster.md").read_text(), "python")[0]
+    (clone / "fit.py").write_text(script.replace(" ranks=2,", ""))
+    pd.DataFrame(abs(planted(30, 12, 10))).add_prefix("c").to_csv(clone / "my.csv")
+    (clone / "grid.yaml").write_text(samples(pages, "yaml")[0])
+    assert len(grids.read(clone / "grid.yaml").points) == 6
+    path = {"PATH": os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])}
+    lines = re.findall("^(?:make|papermill|mpiexec) .*", "".join(samples(pages, "sh")), re.M)
+    assert len(lines) >= 8
+    for line in lines:
+        line = line.replace("make ", f"make --dry-run -C '{ROOT}' ", line.startswith("make"))
+        options = {"cwd": clone, "env": os.environ | path, "capture_output": True, "text": True}
+        done = subprocess.run(line, shell=True, **options)
+        assert done.returncode == 0, (line, done.stderr)
 
 
 def inject(default, value):

@@ -1,5 +1,6 @@
 """The files around the code agree with it."""
 
+import ast
 import re
 import tomllib
 
@@ -14,6 +15,22 @@ EXTRAS = PROJECT["optional-dependencies"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def test_imports_point_down_the_layers():
+    rows = re.findall(
+        r"^\| (?:\d|Below all) \| (.*?) \|", (ROOT / "docs" / "architecture.md").read_text(), re.M
+    )
+    depth = {
+        name.strip("/"): n for n, row in enumerate(rows) for name in re.findall("`(.*?)`", row)
+    }
+    for file in set((ROOT / "sapalm_lib").rglob("*.py")) - {ROOT / "sapalm_lib" / "__init__.py"}:
+        parts = file.relative_to(ROOT / "sapalm_lib").with_suffix("").parts
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                names = [node.module.split(".")[0]] if node.module else [a.name for a in node.names]
+                for name in set(names) - {"__version__"}:
+                    assert depth[name] >= depth[parts[0]], f"{file.name} imports {name}"
+
+
 def test_the_conda_environment_is_in_step_with_pyproject():
     *listed, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
     wanted = ["python" + PROJECT["requires-python"], *PROJECT["dependencies"], *EXTRAS["notebooks"]]
@@ -23,7 +40,9 @@ def test_the_conda_environment_is_in_step_with_pyproject():
 
 def test_every_dependency_is_pinned_to_a_version_that_it_allows():
     pins = re.findall(r"^([\w-]+)==(\S+)", (ROOT / "requirements.txt").read_text(), re.M)
-    for needed in map(Requirement, PROJECT["dependencies"] + EXTRAS["notebooks"] + EXTRAS["test"]):
+    for needed in map(
+        Requirement, PROJECT["dependencies"] + EXTRAS["notebooks"] + EXTRAS["mpi"] + EXTRAS["test"]
+    ):
         versions = [version for name, version in pins if name == needed.name]
         assert versions and all(version in needed.specifier for version in versions), needed
 

@@ -1,0 +1,114 @@
+"""Real MPI jobs of two and three ranks, on this machine. Their scenarios are in ranks.py."""
+
+import os
+import signal
+import subprocess
+import sys
+import sysconfig
+import threading
+import time
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from reference import ROOT, planted, run, with_l1
+
+import sapalm_lib as sp
+from sapalm_lib import prox
+from sapalm_lib._cluster import loading
+from sapalm_lib._lab.ranks import over_loopback
+
+A, L1 = planted(61, 40, 3), {"reg_x": prox.L1(0.5), "reg_y": prox.L1(0.5)}
+PLAIN = {"tol": 0, "seed": 0, "accelerate": False}
+COMMON = [
+    "synchronous_is_palm",
+    "asynchronous_finds_the_optimum_within_tau",
+    "nobody_waits_for_a_busy_rank",
+]
+MORE = [
+    "constraints_hold_and_dead_components_stay_zero",
+    "mistakes_are_raised_on_every_rank",
+    "ctrl_c_on_one_rank_stops_all",
+]
+
+
+def job(ranks, folder, *scenarios):
+    mpiexec = os.path.join(sysconfig.get_path("scripts"), "mpiexec")
+    command = [mpiexec, "-n", str(ranks), sys.executable, ROOT / "tests" / "ranks.py", folder]
+    return subprocess.run([*command, *scenarios], capture_output=True, text=True, timeout=400)
+
+
+@pytest.mark.parametrize(
+    ("ranks", "network", "scenarios"),
+    [(2, False, COMMON + MORE), (3, False, COMMON), (2, True, ["through_tcp", *COMMON])],
+    ids=["two", "three", "network"],
+)
+def test_a_job(ranks, network, scenarios, tmp_path):
+    with over_loopback(network):
+        done = job(ranks, tmp_path, *scenarios)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.stdout.count("passed") == len(scenarios)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "cause"),
+    [("fails", "KeyError: 'a cause'"), ("dies", "signal 9"), ("freezes", "has waited 8 s for")],
+)
+def test_a_lost_rank_ends_the_job_and_the_checkpoint_stays_good(
+    scenario, cause, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("PATIENCE", "8" if scenario == "freezes" else "600")
+    done = job(2, tmp_path, scenario)
+    assert done.returncode != 0 and cause in done.stdout + done.stderr
+    saved, whole = sp.load(tmp_path / "fit"), run(with_l1(A, 3, 0.5), 9)
+    assert 0 < saved.epoch < 6
+    options = {"max_epochs": 9, "checkpoint": tmp_path / "fit", "schedule": "synchronous", **PLAIN}
+    if scenario == "dies":  # on more ranks, started from here
+        rest = sp.cluster.solve(lambda a, b: A[a:b], 3, rows=61, ranks=3, **options, **L1)
+    else:  # or without MPI
+        rest = sp.solve(with_l1(A, 3, 0.5), **options)
+    assert_allclose(rest.X, whole.X, atol=1e-9)
+    assert rest.history["objective"][0] == saved.history["objective"][0]
+
+
+def test_ranks_started_from_here_bring_back_errors_and_stop_on_ctrl_c(tmp_path):
+    with pytest.raises(ZeroDivisionError):
+        sp.cluster.solve(lambda a, b: A[a:b] * (1 // a), 3, rows=61, ranks=2)
+    np.save(tmp_path / "A.npy", A)
+    own = prox.Separable(lambda w: 0.5 * w * w, lambda v, step: v / (1 + step))
+
+    def press():
+        while not (tmp_path / "fit").exists():
+            time.sleep(0.05)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    threading.Thread(target=press, daemon=True).start()
+    options = {"checkpoint": tmp_path / "fit", "max_epochs": 10**9, "reg_x": own, "reg_y": own}
+    with pytest.warns(sp.ConvergenceWarning, match="Interrupted"):
+        result = sp.cluster.solve(tmp_path / "A.npy", 3, ranks=2, **options, **PLAIN)
+    assert (result.status, result.settings["ranks"]) == ("interrupted", 2)
+    assert_allclose(sp.load(tmp_path / "fit").X, result.X)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"reg_x": prox.L2Ball(1, "component")}, "ties together rows"),
+        ({"noise": sp.noise.Gaussian(1)}, "takes no noise"),
+        ({"tau": -1}, "tau must"),
+        ({"ranks": 2}, "pass its path"),
+    ],
+)
+def test_what_a_cluster_cannot_do_is_refused_before_it_starts(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        sp.cluster.solve(A, 3, **options)
+    assert "mpi4py.MPI" not in sys.modules
+
+
+@given(st.lists(st.integers(1, 1000), min_size=1, max_size=20), st.integers(1, 20))
+def test_shares_cover_the_rows_and_none_is_empty(loads, count):
+    count, load = min(count, len(loads)), np.cumsum([0, *loads])
+    spans = [range(*loading._span(load, index, count)) for index in range(count)]
+    assert all(spans) and [row for span in spans for row in span] == list(range(len(loads)))
