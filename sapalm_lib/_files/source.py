@@ -1,10 +1,8 @@
 """A file and what its user said about it: its bytes, its kind and its lines of text."""
 
-import bz2
 import codecs
-import gzip
+import importlib
 import io
-import lzma
 import numbers
 import re
 import warnings
@@ -19,10 +17,10 @@ import pandas as pd
 
 from .. import _checks, _memory
 
-_UNPACKERS: dict[bytes, Any] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh\d(1AY|\x17rE)": bz2.open,
-    rb"\xfd7zXZ": lzma.open,
+_UNPACKERS = {  # by name, since some builds of Python lack one
+    rb"\x1f\x8b": "gzip",
+    rb"BZh\d(1AY|\x17rE)": "bz2",
+    rb"\xfd7zXZ": "lzma",
 }
 _KINDS = {rb"\x93NUMPY": "npy", rb"PK(\x03\x04|\x05\x06)": "zip", rb"PAR1": "parquet"}
 _REFUSED = {
@@ -124,7 +122,7 @@ class Source:
             start = file.peek(16)
             unpack = next((f for mark, f in _UNPACKERS.items() if re.match(mark, start)), None)
             try:
-                yield unpack(file) if unpack else file
+                yield importlib.import_module(unpack).open(file) if unpack else file
             except (Unreadable, MemoryError, ImportError, Warning):
                 raise
             except Exception as error:
