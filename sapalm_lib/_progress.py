@@ -1,5 +1,6 @@
 """Showing a fit while it runs: a bar, or in Jupyter a live plot."""
 
+import contextlib
 import math
 import sys
 import time
@@ -11,6 +12,16 @@ import pandas as pd
 from . import _plots
 
 _QUIET_SECONDS = 2.0
+
+
+class _NoLock(contextlib.nullcontext[None]):
+    """Ctrl-C can leave tqdm's lock held, and any thread that later frees a bar would hang."""
+
+    def acquire(self, *_: Any, **__: Any) -> bool:
+        return True
+
+    def release(self) -> None:
+        pass
 
 
 class Progress:
@@ -29,7 +40,7 @@ class Progress:
             from tqdm.auto import tqdm  # slow to import in a notebook, and seldom needed
 
             # Without its monitor thread, which would outlive the fit.
-            bar = type("Bar", (tqdm,), {"monitor_interval": 0})
+            bar = type("Bar", (tqdm,), {"monitor_interval": 0, "_lock": _NoLock()})
             self._bar = bar(total=self._epochs, initial=epoch, unit="epoch", miniters=1)
         self._bar.set_postfix_str(f"stationarity {stationarity:.1e}", refresh=False)
         self._bar.update(epoch - self._bar.n)

@@ -1,11 +1,13 @@
 """History, callbacks, the progress bar and the result itself."""
 
 import pickle
+import threading
 import types
 
 import numpy as np
 import pytest
 from reference import SCHEDULES, factors, planted, run, with_l1
+from tqdm.auto import tqdm
 
 from sapalm_lib import _driver, _history
 
@@ -84,6 +86,14 @@ def test_the_bar_is_shown_when_asked_for_or_when_the_fit_is_long(
     monkeypatch.setattr("sapalm_lib._progress._QUIET_SECONDS", quiet)
     run(PROBLEM, 7, progress=progress, threads=2)
     assert ("7/7" in capsys.readouterr().err) == shown
+
+
+def test_a_lock_that_tqdm_left_held_stops_no_fit(capsys):
+    fit = threading.Thread(target=lambda: run(PROBLEM, 7, progress=True), daemon=True)
+    with tqdm.get_lock():
+        fit.start()
+        fit.join(300)
+    assert "7/7" in capsys.readouterr().err
 
 
 def test_data_changed_after_the_fit_is_noticed():
