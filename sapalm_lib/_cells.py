@@ -56,7 +56,7 @@ def observed_cells(A: Any, zeros_missing: bool, weights: Any = None) -> tuple[An
             warnings.warn(f"{message} Mark missing cells with NaN.", stacklevel=3)
     cells = cells._replace(labels=labels)
     if not np.isfinite(cells.values).all():
-        for cell in np.flatnonzero(np.isinf(cells.values))[:1]:
+        if (cell := _checks.first(np.isinf(cells.values))) is not None:
             raise infinite(cells.values[cell], *cells.place(cell))
         cells = cells.subset(~np.isnan(cells.values))
     return A, cells if weights is None else _weighted(cells, weights)
@@ -118,7 +118,7 @@ def _weighted(cells: Triples, weights: Any) -> Triples:
         return cells
     table = table.tocsr() if sparse else np.broadcast_to(table, cells.shape)
     picked = np.asarray(table[cells.rows, cells.columns])
-    for cell in np.flatnonzero(~((picked >= 0) & (picked < 1e15)))[:1]:
+    if (cell := _checks.first(~((picked >= 0) & (picked < 1e15)))) is not None:
         row, column = cells.place(cell)
         raise ValueError(
             f"The weight of the observed cell in row {row}, column {column} is {picked[cell]}. "

@@ -12,7 +12,7 @@ import numpy as np
 from . import _archive, _saved
 from ._driver import Run, Settings
 from ._history import Record
-from ._kernels.schedule import CLOSED, DONE, THRESHOLD
+from ._kernels.schedule import CLOSED, CYCLE, DONE, THRESHOLD
 from ._problem import Problem
 from ._result import Judge, Result
 
@@ -103,7 +103,7 @@ class SavingRun(Run):
         for worker, kept in zip(self.workers, state["workers"], strict=False):
             worker.rng.bit_generator.state = kept["random"]
             if len(self.workers) == len(state["workers"]):
-                worker.seat.state[-3:] = kept["cycle"]
+                worker.seat.state[CYCLE] = kept["cycle"]
         if upkeep := self.upkeep:
             upkeep.rng.bit_generator.state, upkeep.tangled, upkeep.hopeless = state["upkeep"]
         return int(state["next_upkeep"])
@@ -174,7 +174,7 @@ class SavingRun(Run):
             "usual": self.usual,
             "dials": self.board.dials.tolist(),
             "workers": [
-                {"random": w.rng.bit_generator.state, "cycle": w.seat.state[-3:].tolist()}
+                {"random": w.rng.bit_generator.state, "cycle": w.seat.state[CYCLE].tolist()}
                 for w in self.workers
             ],
             "upkeep": upkeep and [upkeep.rng.bit_generator.state, upkeep.tangled, upkeep.hopeless],

@@ -94,3 +94,8 @@ def finite_array(name: str, values: Any, shape: tuple[int, ...] | None = None) -
     if not np.isfinite(array).all():
         raise ValueError(f"{name} contains NaN or inf. Replace them with finite numbers.")
     return array
+
+
+def first(faulty: Array) -> int | None:
+    """Where a vector is first true, if anywhere."""
+    return int(faulty.argmax()) if faulty.any() else None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from . import losses
+from . import _checks, losses
 from ._cells import Triples
 from ._checks import Array
 from ._loss import Loss
@@ -74,8 +74,8 @@ class Columns:
         """Refuse the first cell that lies outside its loss's domain."""
         for loss, where in self.groups(self.kinds, cells.columns):
             outside = loss._outside(cells.values[where])
-            if outside is not None and outside.any():
-                cell = np.arange(len(cells.values))[where][outside.argmax()]
+            if outside is not None and (place := _checks.first(outside)) is not None:
+                cell = np.arange(len(cells.values))[where][place]
                 row, column = cells.place(cell)
                 raise ValueError(
                     f"{name} has {cells.values[cell]} in row {row}, column {column}, and {loss} "
@@ -91,7 +91,7 @@ class Columns:
             binary & (np.bincount(cells.columns[cells.values == v], minlength=len(binary)) > 0)
             for v in (-1, 0)
         )
-        for column in np.flatnonzero(minus & zero)[:1]:
+        if (column := _checks.first(minus & zero)) is not None:
             row, name = cells.place(int(((cells.columns == column) & (cells.values == 0)).argmax()))
             raise ValueError(
                 f"A has 0 in row {row}, column {name}, where -1 also occurs, and a binary loss "

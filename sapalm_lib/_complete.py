@@ -69,12 +69,10 @@ class Complete(Form):
         sides: list[list[tiles.Side]] = []
         for axis, (factor, reg, stage) in enumerate(zip(factors, regs, stages, strict=True)):
             readers = [matrix.new_reader(axis, rank) for _ in desks]
-            cells, handle, reader, desk = (
-                matrix.cells(axis),
-                reg._handle(rank),
-                readers[0],
-                desks[0],
-            )
+            cells = matrix.cells(axis)
+            handle = reg._handle(rank)
+            reader = readers[0]
+            desk = desks[0]
             writes = np.zeros(len(stage.edges) - 1, np.int64)
             to_read = desk.P, cells, 0, 0, reader, factor, 0, reader.runs, writes
             to_sweep = handle, stage, desk, 1.0, Rule(), _jit.SOME_GENERATOR, True
@@ -103,10 +101,8 @@ def _stage(matrix: Local, axis: int, rank: int, reg: Regularizer, threads: int) 
     if reg._scope != COMPONENT:
         none = np.empty((0, 0, 0), dtype)
         return updates.Model(none.reshape(0, 0), none, np.empty((0, 0)), edges, 0)
-    P, G = (
-        scratch(rank, int(edges[-1]), dtype, np.zeros),
-        np.zeros((len(edges) - 1, rank, rank), dtype),
-    )
+    P = scratch(rank, int(edges[-1]), dtype, np.zeros)
+    G = np.zeros((len(edges) - 1, rank, rank), dtype)
     return updates.Model(P, G, np.zeros((len(G), rank)), edges, 0)
 
 

@@ -1,7 +1,6 @@
 """The paper's problem (1), from the user's own functions."""
 
 import functools
-import hashlib
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -14,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from . import _checks, _jit, _threads, prox
 from ._checks import Array
+from ._hashes import digest
 from ._kernels import composite
 from ._kernels.schedule import MEASURE, PLAIN, SIZE, Blocks
 from ._problem import Fault, Kernel, Problem
@@ -151,9 +151,9 @@ class Composite(Problem):
     def _identity(self) -> dict[str, Any]:
         regs = np.frombuffer("\n".join(reg._description for reg in self._regs).encode(), np.uint8)
         return {
-            "blocks": _digest(self._offsets),
-            "data": _digest(self._data),
-            "regs": _digest(regs),
+            "blocks": digest(self._offsets),
+            "data": digest(self._data),
+            "regs": digest(regs),
         }
 
     def __getstate__(self) -> dict[str, Any]:
@@ -275,18 +275,6 @@ class Composite(Problem):
 
     def _variables(self, x: Array) -> dict[str, Array]:
         return {"x": x}
-
-
-def _digest(data: Any) -> str:
-    """A hash of an array or of tuples of them, whatever their order in memory."""
-    total = hashlib.sha256()
-    if isinstance(data, tuple):
-        total.update("".join(map(_digest, data)).encode())
-    elif data is not None:
-        array = np.ascontiguousarray(data)
-        total.update(f"{array.shape} {array.dtype}".encode())
-        total.update(array.reshape(-1).view(np.uint8).data)
-    return total.hexdigest()
 
 
 def _slope_error(f: Callable[[Array], float], x: Array, direction: Array, slope: float) -> float:

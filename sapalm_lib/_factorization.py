@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,12 +16,13 @@ from ._cells import Triples, observed_cells
 from ._checks import Array
 from ._columns import Columns, checked_losses
 from ._complete import Complete
-from ._form import Form, Offsets, Regularizers
+from ._form import Form, Offsets, Regularizers, warn_of_free_scale
+from ._hashes import checksum
 from ._kernels.schedule import ACCELERATED, DESCENT, PLAIN, VIOLATION, Blocks
 from ._loss import Loss
-from ._matrix import DenseMatrix, Incomplete, as_array, checksum
+from ._matrix import Incomplete, as_array, checked_labels
 from ._observations import Observations
-from ._observed import Observed, Options
+from ._observed import Observed, Options, checked_options
 from ._problem import Kernel, Problem
 from ._regularizer import ENTRY, VECTOR, VERTEX, Regularizer
 from ._sparse import as_matrix, undamaged
@@ -82,11 +82,7 @@ class Factorization(Problem):
     ) -> None:
         rank, self._losses = _checks.integer("rank", rank, 1), checked_losses(loss)
         regs = prox._checked("reg_x", reg_x), prox._checked("reg_y", reg_y)
-        self._options = Options(
-            _checks.flag("offsets", offsets),
-            _checked_ridges(offset_ridge, offsets),
-            _checks.flag("scale_by_count", scale_by_count),
-        )
+        self._options = checked_options(offsets, offset_ridge, scale_by_count)
         self._source = A, _checks.flag("zeros_missing", zeros_missing), weights
         plain = set(self._losses) == {_SQUARED} and self._options == Options()
         matrix = None
@@ -101,9 +97,9 @@ class Factorization(Problem):
             self._A, self._source = matrix.A, (matrix.A, False, None)
             form = Complete(matrix, rank, regs)
         if labels is not None or isinstance(A, pd.DataFrame):
-            self._labels = _checked_labels(A.axes if labels is None else labels, self._A.shape)
+            self._labels = checked_labels(A.axes if labels is None else labels, self._A.shape)
         self._assemble(form)
-        self._warn_of_free_scale()
+        warn_of_free_scale(regs)
 
     def _cells(self) -> tuple[Any, Triples, Columns]:
         """A as it is shown, its observed cells, and their losses."""
@@ -203,23 +199,19 @@ class Factorization(Problem):
         _, zeros_missing, weights = self._source
         if weights is not None:
             sparse = scipy.sparse.issparse(weights)
-            weights = [
-                list(np.shape(weights)),
-                checksum((undamaged if sparse else as_array)(weights)),
-            ]
+            table = undamaged(weights) if sparse else as_array(weights)
+            weights = [list(table.shape), checksum(table)]
+        # A checksum overlooks zeros, and where the stored ones are observed they matter.
+        stored = self.A.nnz if zeros_missing and scipy.sparse.issparse(self.A) else 0
         each = self._losses if len(set(self._losses)) > 1 else self._losses[:1]
         return {
             "shape": list(self.A.shape),
             "rank": self.rank,
-            "data": [
-                self._form.dtype.name,
-                self._checksum(),
-                self.A.nnz if zeros_missing and scipy.sparse.issparse(self.A) else 0,
-            ],
+            "data": [self._form.dtype.name, self._checksum(), stored],
             "weights": weights,
             "loss": [loss._description for loss in each],
             "regs": [reg._description for reg in self._regs],
-            "options": str([zeros_missing, *self._options]),
+            "options": str([zeros_missing, *self._options[:3]]),  # a new option needs its own key
         }
 
     def _checksum(self) -> int:
@@ -263,25 +255,6 @@ class Factorization(Problem):
                 break
         return X, Y, form.offsets(x)
 
-    def _for_entry_updates(self) -> "Factorization":
-        """The same problem in float64, if each entry can be a block."""
-        if not isinstance(self._form, Complete):
-            raise ValueError(
-                "Updates entry by entry need every cell and the squared loss, without offsets or "
-                "weights. Use solve, or state the problem as a Composite."
-            )
-        if not isinstance(self._form.matrix, DenseMatrix):
-            raise ValueError("Updates entry by entry need a dense matrix. Pass A.toarray().")
-        for reg in self._regs:
-            if reg._scope != ENTRY:
-                raise ValueError(
-                    f"{reg} couples entries, so they cannot be updated one by one. Use solve on "
-                    "the factorization, or state the problem as a Composite with larger blocks."
-                )
-        problem, matrix = copy.copy(self), DenseMatrix(self.A.astype(np.float64, copy=False))
-        problem._A, problem._form = matrix.A, Complete(matrix, self.rank, self._regs)
-        return problem
-
     def _unpack(self, x: Array) -> tuple[Array, Array]:
         return self._form.factors(x)
 
@@ -289,9 +262,8 @@ class Factorization(Problem):
         offsets = self._form.offsets(x)
         if self._means is not None:
             offsets = Offsets(0.0, np.zeros(self._form.shape[0], x.dtype), self._means)
-        return dict(zip("XY", self._unpack(x), strict=True)) | (
-            offsets._asdict() if offsets else {}
-        )
+        X, Y = self._unpack(x)
+        return {"X": X, "Y": Y} | (offsets._asdict() if offsets else {})
 
     def _start(self, init: Any, rng: np.random.Generator, accelerate: bool, threads: int) -> Array:
         init, offsets = "random" if init is None and not accelerate else init, None
@@ -370,44 +342,3 @@ class Factorization(Problem):
             f"(rows {np.array2string(dead, threshold=12, separator=', ')}). "
             + (remedy if self._form.norm else "A is all zeros.")
         ]
-
-    def _warn_of_free_scale(self) -> None:
-        values = [reg._probe for reg in self._regs]
-        shrinks = [len(set(v[np.isfinite(v)])) > 1 for v in values]
-        unbounded = [np.isfinite(v[-1]).any() for v in values]
-        for this, (mine, theirs) in enumerate([("x", "y"), ("y", "x")]):
-            if shrinks[this] and not shrinks[1 - this] and unbounded[1 - this]:
-                warnings.warn(
-                    f"reg_{mine} penalizes {mine.upper()} while the scale of {theirs.upper()} is "
-                    f"free, so the fit can shrink one and grow the other until the penalty does "
-                    f"nothing. Penalize or bound both, as with reg_{theirs}=prox.Ridge(1.0).",
-                    stacklevel=3,
-                )
-
-
-def _checked_labels(labels: Any, shape: tuple[int, int]) -> tuple[Any, ...]:
-    if not isinstance(labels, tuple | list) or len(labels) != 2:
-        raise TypeError("labels must be a pair: the names of the rows, and those of the columns.")
-    pair = tuple(
-        pd.RangeIndex(n)
-        if names is None
-        else names
-        if isinstance(names, pd.Index)
-        else pd.Index(names)
-        for names, n in zip(labels, shape, strict=True)
-    )
-    if (counts := tuple(map(len, pair))) != shape:
-        raise ValueError(f"labels has {counts} names for A's shape {shape}. Give one for each.")
-    return pair
-
-
-def _checked_ridges(ridge: Any, offsets: bool) -> tuple[float, float] | None:
-    if ridge is None:
-        return None
-    if not offsets:
-        raise ValueError("offset_ridge penalizes the offsets, so it needs offsets=True.")
-    pair = ridge if isinstance(ridge, tuple | list) and len(ridge) == 2 else (ridge, ridge)
-    rows, columns = (_checks.real("offset_ridge", one) for one in pair)
-    if min(rows, columns) < 0:
-        raise ValueError(f"offset_ridge must not be negative, not {ridge}.")
-    return rows, columns

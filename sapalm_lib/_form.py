@@ -1,5 +1,6 @@
 """What a factorization needs from its data: complete and squared, or observed cell by cell."""
 
+import warnings
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
@@ -124,3 +125,18 @@ def predictions(X: Array, Y: Array, offsets: Offsets | None, rows: Array, column
 def widest(edges: Array) -> int:
     """The size of the largest tile."""
     return int((edges[1:] - edges[:-1]).max())
+
+
+def warn_of_free_scale(regs: Regularizers) -> None:
+    """Warn whoever makes a problem, if rescaling alone could defeat one of its penalties."""
+    values = [reg._probe for reg in regs]
+    shrinks = [len(set(v[np.isfinite(v)])) > 1 for v in values]
+    unbounded = [np.isfinite(v[-1]).any() for v in values]
+    for this, (mine, theirs) in enumerate([("x", "y"), ("y", "x")]):
+        if shrinks[this] and not shrinks[1 - this] and unbounded[1 - this]:
+            warnings.warn(
+                f"reg_{mine} penalizes {mine.upper()} while the scale of {theirs.upper()} is "
+                f"free, so the fit can shrink one and grow the other until the penalty does "
+                f"nothing. Penalize or bound both, as with reg_{theirs}=prox.Ridge(1.0).",
+                stacklevel=3,
+            )

@@ -51,19 +51,18 @@ class History:
         while len(self._records) > self.capacity:
             epochs = list(self._records)
             self._digits = max(min(self._digits, max(epochs).bit_length()) - 1, 1)
-            for epoch in [e for e in epochs if not self.wants(e)] or [min(epochs)] * (
-                self._digits == 1
-            ):
+            unwanted = [epoch for epoch in epochs if not self.wants(epoch)]
+            if not unwanted and self._digits == 1:  # only powers of two are left
+                unwanted = [min(epochs)]
+            for epoch in unwanted:
                 if dropped := self._records.pop(epoch, None):
                     self._spares.append(dropped.x)
 
     def until(self, final: Record) -> list[Record]:
         """The records in order, from the start to final."""
         records = [final]
-        for record in [
-            *(self._records[e] for e in sorted(self._records, reverse=True)),
-            self.start,
-        ]:
+        newest_first = [self._records[epoch] for epoch in sorted(self._records, reverse=True)]
+        for record in [*newest_first, self.start]:
             if record.epoch < final.epoch:
                 # A descheduled worker can read the clock after a later epoch has ended.
                 records.append(record._replace(seconds=min(record.seconds, records[-1].seconds)))

@@ -1,15 +1,39 @@
 """A factorization as section 5 states it: each entry a block, its residual recomputed."""
 
+import copy
 from typing import Any
 
 import numpy as np
 
 from ._checks import Array
+from ._complete import Complete
 from ._composite import Composite
 from ._factorization import Factorization
 from ._jit import library_function
+from ._matrix import DenseMatrix
 from ._regression import predict
+from ._regularizer import ENTRY
 from .losses import _squared
+
+
+def for_entry_updates(problem: Factorization) -> Factorization:
+    """The same problem in float64, if each entry can be a block."""
+    if not isinstance(problem._form, Complete):
+        raise ValueError(
+            "Updates entry by entry need every cell and the squared loss, without offsets or "
+            "weights. Use solve, or state the problem as a Composite."
+        )
+    if not isinstance(problem._form.matrix, DenseMatrix):
+        raise ValueError("Updates entry by entry need a dense matrix. Pass A.toarray().")
+    for reg in problem._regs:
+        if reg._scope != ENTRY:
+            raise ValueError(
+                f"{reg} couples entries, so they cannot be updated one by one. Use solve on "
+                "the factorization, or state the problem as a Composite with larger blocks."
+            )
+    wide, matrix = copy.copy(problem), DenseMatrix(problem.A.astype(np.float64, copy=False))
+    wide._A, wide._form = matrix.A, Complete(matrix, problem.rank, problem._regs)
+    return wide
 
 
 def literal(problem: Factorization, x: Array, lipschitz: float | None) -> Composite:

@@ -24,6 +24,13 @@ _SIGNATURE = types.void(
 
 # loop(room, start, stop, parameters, task)
 Loop = Callable[[Array, int, int, Array, int], None]
+Pair = tuple[float, float]  # a slope and a curvature
+
+
+@_jit.formula
+def undecoded(u: float, *parameters: float) -> float:
+    """For a prediction that stands for itself."""
+    return u
 
 
 class Loss:

@@ -128,7 +128,7 @@ class DenseMatrix(Local):
         squares = dense.moments(self.stored, *(sums[::-1] if self.transposed else sums))
         if not math.isfinite(squares):
             for i, row in enumerate(self.A):
-                for j in np.flatnonzero(~np.isfinite(row))[:1]:
+                if (j := _checks.first(~np.isfinite(row))) is not None:
                     raise Incomplete if math.isnan(row[j]) else infinite(row[j], i, j)
         check_size(self.stored, squares / self.stored.size)
         with np.errstate(over="ignore"):
@@ -188,39 +188,6 @@ class DenseMatrix(Local):
         return sum(_threads.over_ranges(job, len(Xt), rows, threads))
 
 
-def checksum(A: Any, first: int = 0) -> int:
-    """A hash of the cells' bits and places, as a sum over rows that begin at first, mod 2^64.
-
-    Checkpoints hold it, so it must not change. Zeros add nothing.
-    """
-
-    def mixed(bits: Any) -> Any:
-        bits = (bits ^ (bits >> 32)) * np.uint64(0x9E3779B97F4A7C15)
-        return bits ^ (bits >> 29)
-
-    def total(values: Array, rows: Any, columns: Any) -> int:
-        bits = values.view(f"u{values.itemsize}").astype(np.uint64, copy=False)
-        odd = [
-            mixed(np.asarray(places, np.uint64) + np.uint64(7)) * 2 + 1
-            for places in (rows, columns)
-        ]
-        return int((mixed(mixed(bits) * odd[0]) * odd[1]).sum())
-
-    if isinstance(A, np.ndarray):
-        rows, columns, step = (
-            np.arange(len(A))[:, None] + first,
-            np.arange(A.shape[1]),
-            2**15 // A.shape[1] + 1,
-        )
-        parts = (
-            total(A[i : i + step], rows[i : i + step], columns) for i in range(0, len(A), step)
-        )
-    else:
-        coo, pieces = A.tocoo(copy=False), (slice(i, i + 2**15) for i in range(0, A.nnz, 2**15))
-        parts = (total(coo.data[p], coo.row[p] + np.int64(first), coo.col[p]) for p in pieces)
-    return sum(parts) % 2**64
-
-
 def read_only(array: Array) -> Array:
     """A view that cannot be written. numba compiles for one kind or the other, so all are this."""
     view = array.view()
@@ -251,6 +218,12 @@ def infinite(value: float, row: Any, column: Any) -> ValueError:
     return ValueError(f"A has {value} in row {row}, column {column}. Replace infinite cells.")
 
 
+def float_type(frame: pd.DataFrame) -> Any:
+    """float32 if every column is that, nullable or not; otherwise float64."""
+    single = all(str(dtype).lower() == "float32" for dtype in frame.dtypes)
+    return np.float32 if single else np.float64
+
+
 def as_array(A: Any, name: str = "A") -> Array:
     """Floats, with NaN for every kind of missing cell."""
     if isinstance(A, pd.DataFrame):
@@ -265,9 +238,19 @@ def as_array(A: Any, name: str = "A") -> Array:
                     f"Column {label!r} of {name} must hold real numbers, not {dtype}. Convert it, "
                     f"or drop it with {name}.select_dtypes('number')."
                 )
-        single = all(str(dtype).lower() == "float32" for dtype in A.dtypes)
-        A = A.to_numpy(np.float32 if single else np.float64)
+        A = A.to_numpy(float_type(A))
     elif isinstance(A, np.ndarray) and A.dtype == object and not np.ma.is_masked(A):
         A = np.where(np.frompyfunc(lambda cell: cell is pd.NA, 1, 1)(A), np.nan, A)
     array = _checks.real_array(name, A)
     return np.where(A.mask, np.nan, array) if np.ma.is_masked(A) else array
+
+
+def checked_labels(labels: Any, shape: tuple[int, int]) -> tuple[Any, ...]:
+    """An Index for the rows and one for the columns. A side without names gets its positions."""
+    if not isinstance(labels, tuple | list) or len(labels) != 2:
+        raise TypeError("labels must be a pair: the names of the rows, and those of the columns.")
+    given = [range(n) if names is None else names for names, n in zip(labels, shape, strict=True)]
+    pair = tuple(names if isinstance(names, pd.Index) else pd.Index(names) for names in given)
+    if (counts := tuple(map(len, pair))) != shape:
+        raise ValueError(f"labels has {counts} names for A's shape {shape}. Give one for each.")
+    return pair

@@ -104,9 +104,8 @@ class Observations:
             u, w = predict(rows, indices[piece]), weights[piece] if len(weights) else 1.0
             terms = np.empty((2, len(u)))
             for loss, where in self.columns.groups(self.columns.kinds_in_y, indices[piece]):
-                terms[:, where] = loss._evaluate(DERIVATIVES, u[where], values[piece][where])[
-                    SLOPE:
-                ]
+                room = loss._evaluate(DERIVATIVES, u[where], values[piece][where])
+                terms[:, where] = room[[SLOPE, CURVATURE]]
             wishes[piece], curvature = -w * terms[0], curvature + float((w * terms[1]).sum())
         wishes /= self._density * curvature / self.count or 1.0
         return SparseMatrix(scipy.sparse.csr_array((wishes, indices, indptr), self.shape), False)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from . import _jit, _starts, _threads, prox
+from . import _checks, _jit, _starts, _threads, prox
 from ._checks import Array
 from ._form import Form, Offsets, Regularizers, Triplets, predictions
 from ._kernels import cells, observed
@@ -30,6 +30,22 @@ class Options(NamedTuple):
     offsets: bool = False
     offset_ridge: tuple[float, float] | None = None  # inf leaves that side without
     by_count: bool = False
+
+
+def checked_options(offsets: Any, ridge: Any, by_count: Any) -> Options:
+    """From the arguments offsets, offset_ridge and scale_by_count."""
+    options = Options(
+        _checks.flag("offsets", offsets), by_count=_checks.flag("scale_by_count", by_count)
+    )
+    if ridge is None:
+        return options
+    if not offsets:
+        raise ValueError("offset_ridge penalizes the offsets, so it needs offsets=True.")
+    pair = ridge if isinstance(ridge, tuple | list) and len(ridge) == 2 else (ridge, ridge)
+    rows, columns = (_checks.real("offset_ridge", one) for one in pair)
+    if min(rows, columns) < 0:
+        raise ValueError(f"offset_ridge must not be negative, not {ridge}.")
+    return options._replace(offset_ridge=(rows, columns))
 
 
 class Observed(Form):
@@ -219,22 +235,13 @@ class Observed(Form):
         for axis, reg in enumerate(self.regs):
             layout = self.data.cells[0 if only_rows else axis]
             handle, ridge = reg._handle(self.rank), _ridge_of(reg)
-            sweeps = (
-                2
-                if reg._scope == VERTEX
-                else 100
-                if only_rows
-                else 8
-                if reg._scope == ENTRY
-                else 20
-            )
             side = observed.Side(
                 vectors[axis],
                 offsets[axis],
                 cells.View(layout, losses, axis == 0, vectors[1 - axis], offsets[1 - axis]),
                 Penalty(handle, ridge, float(self.ridges[axis]), self.options.by_count),
                 self.edges(axis, threads),
-                sweeps if pace == ACCELERATED else pace,
+                _most_sweeps(reg, only_rows) if pace == ACCELERATED else pace,
                 _MOST_VISITS if only_rows else 1,
                 self.moves == "offsets",
                 bool(np.isinf(losses.bounds).any()),
@@ -264,6 +271,15 @@ class Observed(Form):
         example: Any = side, stages[0], desk, Rule(), _jit.SOME_GENERATOR, side.edges
         finish = _jit.address(observed.finish, numba.float64(*map(numba.typeof, example)))
         return [stage._replace(finish=finish) for stage in stages]
+
+
+def _most_sweeps(reg: Regularizer, only_rows: bool) -> int:
+    """After one read of a vector's cells."""
+    if reg._scope == VERTEX:  # one sweep is exact, and a second confirms it
+        return 2
+    if only_rows:  # the other factor is held, so the exact answer is wanted
+        return 100
+    return 8 if reg._scope == ENTRY else 20
 
 
 def _ridge_of(reg: Regularizer) -> float:

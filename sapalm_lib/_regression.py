@@ -9,7 +9,7 @@ from . import _checks, prox
 from ._checks import Array
 from ._composite import Composite
 from ._jit import library_function
-from .losses import _squared
+from .losses import _logistic, _logistic_derivatives, _squared, _squared_derivatives
 
 
 class Regression(Composite):
@@ -40,12 +40,14 @@ class Regression(Composite):
 
 @library_function
 def _loss(prediction: float, b: float, logistic: bool) -> float:
-    return float(np.logaddexp(0, -b * prediction)) if logistic else _squared(prediction, b)
+    return _logistic(prediction, b) if logistic else _squared(prediction, b)
 
 
 @library_function
 def _slope(prediction: float, b: float, logistic: bool) -> float:
-    return -b / (1 + math.exp(min(b * prediction, 700.0))) if logistic else prediction - b
+    if logistic:
+        return _logistic_derivatives(prediction, b)[0]
+    return _squared_derivatives(prediction, b)[0]
 
 
 @library_function

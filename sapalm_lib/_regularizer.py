@@ -74,10 +74,8 @@ class Regularizer(ABC):
 
     @property
     def _description(self) -> str:
-        """Tells regularizers apart, except by a user's functions."""
-        per = (
-            "" if self._scope == ENTRY else " component" if self._scope == COMPONENT else " vector"
-        )
+        """Tells regularizers apart, except by a user's functions. Checkpoints hold this text."""
+        per = {ENTRY: "", COMPONENT: " component"}.get(self._scope, " vector")
         return f"{type(self).__name__} {self._parameters.ravel().tolist()}{per}"
 
     def _adopt(self, value: Any, prox: Any, parameters: tuple[float, ...], *more: str) -> None:

@@ -222,6 +222,7 @@ class Result(Iterate):
     def _scored(self, seconds: float) -> pd.DataFrame:
         """The history, with as many iterates as can be scored in this time, evenly spread."""
         judge, deadline = self._judge, time.perf_counter() + seconds
+        # The start comes first, then epochs by the largest power of two that divides them.
         for r in sorted(self._earlier, key=lambda r: -(int(r.epoch) & -int(r.epoch) or math.inf)):
             if r.epoch not in self._scores and (time.perf_counter() < deadline or not r.epoch):
                 if r.epoch:

@@ -1,4 +1,4 @@
-"""A result's fields as JSON and plain arrays, and back. docs/files.md defines the format."""
+"""A result's fields as JSON and plain arrays, and back. docs/saving.md defines the format."""
 
 import datetime
 import math

@@ -1,10 +1,12 @@
 """``simulate``: the paper's Algorithm 2."""
 
+import contextlib
 import functools
 import math
 import time
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,14 +25,16 @@ from ._solve import checked_problem, checked_seed, warn_of_divergence
 
 _MOST_BYTES = 2**31
 
+Advance = Callable[[int, int], tuple[int, int, int]]  # delayed.advance, from start to stop
+
 
 class Simulation(Iterate):
     """The outcome of ``simulate``: its final iterate, and its records.
 
     Attributes
     ----------
-    x (or X and Y), epoch, objective, stationarity, status, seed
-        As for ``solve``.
+    x (or X and Y), epoch, seconds, objective, stationarity, status, seed
+        As for ``solve``, except that the seconds include the records.
     history : DataFrame
         ``update`` (k), ``epoch``, ``objective``, ``S`` (one sample of S_k, whose mean over
         seeds is the paper's S_k), ``lyapunov`` and ``c`` (c_k).
@@ -48,6 +52,16 @@ class Simulation(Iterate):
 
     def __repr__(self) -> str:
         return f"Simulation({self.status}, objective={self.objective:.8g}, epoch={self.epoch:g})"
+
+
+class _End(NamedTuple):
+    """How the updates ended."""
+
+    k: int
+    outcome: int  # of the kernel
+    culprit: int  # the block at fault, if there is one
+    last: Record
+    drawn: Record | None
 
 
 def simulate(
@@ -92,7 +106,7 @@ def simulate(
     """
     problem = checked_problem(problem, noise)
     if isinstance(problem, Factorization):
-        problem = problem._for_entry_updates()
+        problem = _literal.for_entry_updates(problem)
     tau, m = _checks.integer("tau", tau, 0), problem._m
     epochs, tol = _checks.integer("max_epochs", max_epochs, 0), _checks.nonnegative("tol", tol)
     every = m if record_every is None else _checks.integer("record_every", record_every, 1)
@@ -111,30 +125,24 @@ def simulate(
         rule = _steps.make_rule(step, noise, epochs, m, tau, lipschitz)
         weight = lipschitz() / (2 * math.sqrt(m)) if tau else 0.0
         plan = delayed.Plan(epochs * m, tau, table, in_order, every, tol, weight)
-        general = (
-            _literal.literal(problem, x, None) if isinstance(problem, Factorization) else problem
-        )
-        assert isinstance(general, Composite)
-        state = _new_state(general, x, plan, keep_path)
-        weights = np.array([_steps.rule_at(rule, e).damping for e in range(epochs + 1)])
-        weights /= step.a if isinstance(step, _steps.PaperStep) else rule.damping
-        advance = functools.partial(
-            delayed.advance, general._model, general.data, plan, state, rule, rng, probe_rng
-        )
-        chosen = _draw(weights, m, draw_rng)
-        k, outcome, culprit, drawn = _run(advance, state, plan.updates, chosen)
+        state, advance = _prepare(problem, x, plan, keep_path, rule, (rng, probe_rng))
+        c = np.array([_steps.rule_at(rule, e).damping for e in range(epochs + 1)])
+        c /= step.a if isinstance(step, _steps.PaperStep) else rule.damping
+        end = _run(advance, state.x, m, plan.updates, _draw(c, m, draw_rng))
 
     judge = Judge(problem, rule, 1)
-    result = Simulation(judge, Record(k / m, math.nan, state.x))
-    result.history = _history(state.records, plan, weights, m)
+    result = Simulation(judge, end.last)
+    result.history = _history(state.records, plan, c, m)
     result.path = state.path[result.history.index] if keep_path else None
-    result.seed, result.status = seed, _status(result.history, k, outcome, plan)
-    whole = drawn is not None and result.status == "max_epochs"
-    result.drawn = Iterate(judge, Record(chosen / m, math.nan, drawn)) if whole else None
+    result.seed, result.status = seed, _status(result.history, end, plan)
+    result.drawn = (
+        Iterate(judge, end.drawn) if end.drawn and result.status == "max_epochs" else None
+    )
     if result.status == "diverged":
-        warn_of_divergence(result, FAULTS.get(outcome, "").format(culprit))
+        warn_of_divergence(result, FAULTS.get(end.outcome, "").format(end.culprit))
     elif result.status == "interrupted" or (result.status == "max_epochs" and tol > 0):
-        message = f"The simulation ended early or above tol, at epoch {k / m:g}: {result.status}."
+        at = f"at epoch {result.epoch:g}: {result.status}"
+        message = f"The simulation ended early or above tol, {at}."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
 
@@ -153,6 +161,24 @@ def _delay_table(delays: Any, tau: int, updates: int, m: int) -> Array:
             f"{updates} updates of {m} blocks, not {np.shape(delays)}."
         )
     return np.array(table, np.int64, order="C")
+
+
+def _prepare(
+    problem: Problem,
+    x: Array,
+    plan: delayed.Plan,
+    keep_path: bool,
+    rule: _steps.Rule,
+    rngs: tuple[Any, Any],
+) -> tuple[delayed.State, Advance]:
+    """The kernel, compiled and at x. A factorization goes through its literal form."""
+    general = _literal.literal(problem, x, None) if isinstance(problem, Factorization) else problem
+    assert isinstance(general, Composite)
+    state = _new_state(general, x, plan, keep_path)
+    parts = general._model, general.data, plan, state
+    advance = functools.partial(delayed.advance, *parts, rule, *rngs)
+    advance(0, 0)  # compile, off the clock
+    return state, advance
 
 
 def _new_state(problem: Composite, x: Array, plan: delayed.Plan, keep_path: bool) -> delayed.State:
@@ -185,40 +211,36 @@ def _draw(c: Array, m: int, rng: np.random.Generator) -> int:
     return int(epoch * m + rng.integers(counts[epoch]))
 
 
-def _run(
-    advance: Any, state: delayed.State, updates: int, chosen: int
-) -> tuple[int, int, int, Any]:
-    """Advance in slices short enough for Ctrl-C. Returns k, the outcome, its block and x^chosen."""
+def _run(advance: Advance, x: Array, m: int, updates: int, chosen: int) -> _End:
+    """Advance x in slices short enough for Ctrl-C, and keep a copy at the chosen update."""
     k, outcome, culprit, quota, drawn = 0, PAUSED, 0, 1, None
-    try:
+    began = time.perf_counter()
+    with contextlib.suppress(KeyboardInterrupt):
         while outcome == PAUSED:
-            if k == chosen:
-                drawn = state.x.copy()
             called, before = time.perf_counter(), k
+            if k == chosen:
+                drawn = Record(k / m, called - began, x.copy())
             k, outcome, culprit = advance(k, min(k + quota, chosen if k < chosen else updates + 1))
             quota = next_quota(k - before, time.perf_counter() - called)
-    except KeyboardInterrupt:
-        pass
-    return k, outcome, culprit, drawn
+    return _End(k, outcome, culprit, Record(k / m, time.perf_counter() - began, x), drawn)
 
 
-def _history(records: Array, plan: delayed.Plan, weights: Array, m: int) -> pd.DataFrame:
+def _history(records: Array, plan: delayed.Plan, c: Array, m: int) -> pd.DataFrame:
     """The records that were reached and are finite."""
     rows = np.flatnonzero(np.isfinite(records).all(axis=1))
     updates = np.minimum(rows * plan.every, plan.updates)
     scores = dict(zip(("objective", "S", "lyapunov"), records[rows].T, strict=True))
-    columns = {"update": updates, "epoch": updates / m, **scores, "c": weights[updates // m]}
+    columns = {"update": updates, "epoch": updates / m, **scores, "c": c[updates // m]}
     return pd.DataFrame(columns, rows)
 
 
-def _status(history: pd.DataFrame, k: int, outcome: int, plan: delayed.Plan) -> str:
-    if outcome == PAUSED:
+def _status(history: pd.DataFrame, end: _End, plan: delayed.Plan) -> str:
+    if end.outcome == PAUSED:
         return "interrupted"
-    if history.empty or history["update"].iloc[-1] != k or outcome in FAULTS:
+    if history.empty or history["update"].iloc[-1] != end.k or end.outcome in FAULTS:
         return "diverged"
     first, last = history.iloc[0], history.iloc[-1]
-    if blew_up(
-        math.sqrt(first["S"]), math.sqrt(last["S"]), lambda: first["objective"], last["objective"]
-    ):
+    usual, latest = math.sqrt(first["S"]), math.sqrt(last["S"])
+    if blew_up(usual, latest, lambda: first["objective"], last["objective"]):
         return "diverged"
     return "converged" if last["S"] < plan.tol * first["S"] else "max_epochs"

@@ -88,12 +88,10 @@ def solve(
     Result
     """
     problem = checked_problem(problem, noise)
-    if threads is not None and _checks.integer("threads", threads, 1) > MOST_THREADS:
-        raise ValueError(f"threads must be at most {MOST_THREADS}, not {threads}.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one argument, not {callback!r}.")
     settings = Settings(
-        threads=_threads.default_count(problem._work) if threads is None else int(threads),
+        threads=checked_threads(threads) or _threads.default_count(problem._work),
         max_epochs=_checks.integer("max_epochs", max_epochs, 0),
         tol=_checks.nonnegative("tol", tol),
         max_seconds=math.inf if max_seconds is None else _checks.above("max_seconds", max_seconds),
@@ -113,9 +111,8 @@ def solve(
         file = None
         if checkpoint is not None:
             asked = shown | {"seed": None if seed is None else settings.seed}
-            file = Checkpoint(
-                _checks.path("checkpoint", checkpoint), checkpoint_seconds, problem, asked
-            )
+            path = _checks.path("checkpoint", checkpoint)
+            file = Checkpoint(path, checkpoint_seconds, problem, asked)
             if file.saved:
                 init, shown["init"] = file.saved, file.saved.settings["init"]
                 settings = dataclasses.replace(settings, seed=file.saved.seed)
@@ -124,8 +121,7 @@ def solve(
             result = run.finish()
         except KeyboardInterrupt:
             result = run.interrupted()
-            message = f"Interrupted at epoch {result.epoch:g}. The result holds the iterate so far."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn_of_interruption(result)
     if result.status == "diverged":
         warn_of_divergence(result, run.cause)
     else:
@@ -194,13 +190,24 @@ def checked_problem(problem: Any, noise: Any) -> Problem:
     return problem
 
 
+def checked_threads(threads: Any) -> int | None:
+    """The threads argument. None leaves the choice to the caller."""
+    if threads is not None and _checks.integer("threads", threads, 1) > MOST_THREADS:
+        raise ValueError(f"threads must be at most {MOST_THREADS}, not {threads}.")
+    return None if threads is None else int(threads)
+
+
 def checked_seed(seed: Any, name: str = "seed") -> int:
     """The seed argument, or a fresh one that the result can report."""
-    return (
-        int(np.random.default_rng().integers(2**63))
-        if seed is None
-        else _checks.integer(name, seed, 0)
-    )
+    if seed is None:
+        return int(np.random.default_rng().integers(2**63))
+    return _checks.integer(name, seed, 0)
+
+
+def warn_of_interruption(result: Iterate) -> None:
+    """Warn the caller of the calling function."""
+    message = f"Interrupted at epoch {result.epoch:g}. The result holds the iterate so far."
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
 def warn_of_divergence(result: Iterate, cause: str) -> None:

@@ -47,7 +47,7 @@ class SparseMatrix(Local):
         rows, columns = A.shape
         sums = [np.zeros(rows), np.zeros(columns)]
         squares = sparse.moments(_cells(A), *(sums if A.format == "csr" else sums[::-1]))
-        for cell in [] if math.isfinite(squares) else np.flatnonzero(~np.isfinite(A.data))[:1]:
+        if not math.isfinite(squares) and (cell := _checks.first(~np.isfinite(A.data))) is not None:
             where = np.searchsorted(A.indptr, cell, "right") - 1, A.indices[cell]
             if math.isnan(A.data[cell]):
                 raise Incomplete

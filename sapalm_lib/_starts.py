@@ -40,11 +40,9 @@ def svd(
 
     Components that the SVD cannot supply are random.
     """
-    shape, size, triplets = (
-        matrix.A.shape,
-        matrix.size,
-        leading_singular(matrix, rank, rng, threads),
-    )
+    shape = matrix.A.shape
+    size = matrix.size
+    triplets = leading_singular(matrix, rank, rng, threads)
     del matrix  # which frees one that was made for this start alone
     factors = [np.zeros((rank, length)) for length in shape]
     missing = place(factors, np.arange(rank), triplets, regs, rng)

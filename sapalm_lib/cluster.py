@@ -9,7 +9,7 @@ from . import _checks, prox
 from ._cluster import job, launch
 from ._regularizer import COMPONENT, Regularizer
 from ._result import Result
-from ._solve import MOST_THREADS
+from ._solve import checked_threads
 
 __all__ = ["solve"]
 
@@ -69,16 +69,15 @@ def solve(
     Result
         Its ``delays`` count rounds, and its ``settings`` have ranks, tau and share_bytes.
     """
-    for name in set(options).difference(_OPTIONS):
-        raise TypeError(f"A cluster takes no {name}. Its options are {', '.join(_OPTIONS)}.")
+    if unknown := [name for name in options if name not in _OPTIONS]:
+        raise TypeError(f"A cluster takes no {unknown[0]}. Its options are {', '.join(_OPTIONS)}.")
     regs = prox._checked("reg_x", reg_x), prox._checked("reg_y", reg_y)
     if regs[0]._scope == COMPONENT:
         raise ValueError(
             f"reg_x={regs[0]} ties together rows that different ranks hold. Use per='vector', or "
             "spread the transpose of A and swap the regularizers."
         )
-    if threads is not None and _checks.integer("threads", threads, 1) > MOST_THREADS:
-        raise ValueError(f"threads must be at most {MOST_THREADS}, not {threads}.")
+    threads = checked_threads(threads)
     if options.get("progress") is not None:
         _checks.flag("progress", options["progress"])
     options["schedule"] = _checks.choice("schedule", schedule, ("sweep", "synchronous"))

@@ -56,7 +56,7 @@ def literal(problem: Factorization, init: Any = "random", seed: int = 0) -> Comp
     if not isinstance(problem, Factorization):
         raise TypeError(f"literal takes a Factorization, not {type(problem).__name__}.")
     rng = np.random.default_rng(_checks.integer("seed", seed, 0)).spawn(1)[0]
-    x, problem = problem._start(init, rng, False, 1), problem._for_entry_updates()
+    x, problem = problem._start(init, rng, False, 1), _literal.for_entry_updates(problem)
     return _literal.literal(problem, x, problem._lipschitz(x, np.random.default_rng(0), 1) or None)
 
 

@@ -10,11 +10,14 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from reference import ROOT, planted, run, with_l1
 
 import sapalm_lib as sp
 from sapalm_lib import losses, prox
+from sapalm_lib._hashes import checksum
 from sapalm_lib.noise import Gaussian, Minibatch
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(components died|The fit reached)")
@@ -198,3 +201,14 @@ def test_a_full_disk_keeps_the_last_good_file_and_the_fit(tmp_path):
     assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
     result.save(path)
     assert_array_equal(sp.load(path).X, run(problem, 9).X)
+
+
+@given(st.integers(1, 9), st.integers(1, 9), st.integers(0, 9), st.integers(0, 99))
+def test_a_checksum_adds_up_over_shares_and_notices_any_cell(rows, columns, cut, seed):
+    rng = np.random.default_rng(seed)
+    B = np.where(rng.random((rows, columns)) < 0.6, rng.standard_normal((rows, columns)), 0.0)
+    whole, rest = checksum(B), scipy.sparse.csr_array(B[cut:])
+    assert (checksum(B[:cut]) + checksum(rest, cut)) % 2**64 == whole
+    cell = rng.integers(rows), rng.integers(columns)
+    B[cell] = np.nextafter(B[cell], 9)
+    assert checksum(B) != whole

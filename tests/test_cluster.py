@@ -9,6 +9,7 @@ import threading
 import time
 
 import numpy as np
+import psutil
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -90,6 +91,26 @@ def test_ranks_started_from_here_bring_back_errors_and_stop_on_ctrl_c(tmp_path):
         result = sp.cluster.solve(tmp_path / "A.npy", 3, ranks=2, **options, **PLAIN)
     assert (result.status, result.settings["ranks"]) == ("interrupted", 2)
     assert_allclose(sp.load(tmp_path / "fit").X, result.X)
+
+
+def test_ranks_end_when_the_program_that_started_them_is_killed(tmp_path):
+    program = f"""
+import os, pathlib, time, sapalm_lib as sp
+def load(start, stop):
+    pathlib.Path({str(tmp_path)!r}, f"rank-{{os.getpid()}}").touch()
+    time.sleep(1000)
+sp.cluster.solve(load, 1, rows=2, ranks=2)
+"""
+    caller = subprocess.Popen(
+        [sys.executable, "-c", program], env=os.environ | {"TMPDIR": tmp_path}
+    )
+    while len(files := list(tmp_path.glob("rank-*"))) < 2:
+        assert caller.poll() is None
+        time.sleep(0.05)
+    ranks = [psutil.Process(int(file.name[5:])) for file in files]
+    caller.kill()
+    caller.wait()
+    assert not psutil.wait_procs(ranks, 120)[1]
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import signal
+import time
 
 import numpy as np
 import pytest
@@ -162,3 +163,9 @@ def test_ctrl_c_keeps_the_records_so_far(monkeypatch):
 def test_a_bad_argument_is_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sp.simulate(q.problem, **{"tau": 2} | options)
+
+
+def test_the_seconds_lie_within_the_call():
+    began = time.perf_counter()
+    result = sp.simulate(q.problem, tau=2, max_epochs=5, seed=0)
+    assert 0 <= result.drawn.seconds <= result.seconds <= time.perf_counter() - began

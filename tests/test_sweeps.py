@@ -40,7 +40,7 @@ def test_a_failed_point_is_recorded_and_the_rest_go_on(folder):
     command = [sys.executable, "run_all.py", "--sweep", "grid.yaml"]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     assert (done.returncode, done.stderr[:20]) == (1, "1 of 2 points failed")
-    table = pd.read_csv(folder / "runs/sweeps/grid/table.csv").fillna("")
+    table = pd.read_csv(folder / "runs/sweeps/grid/table.csv").astype(object).fillna("")
     assert table[["k", "status", "y"]].to_numpy().tolist() == [[0, "failed", ""], [2, "done", 3]]
     assert "cell [3]" in table["failure"][0] and "ZeroDivisionError" in table["failure"][0]
 

@@ -33,13 +33,22 @@ class Stretch(NamedTuple):
     not_before: float = 0.0
 
 
+class Epoch(NamedTuple):
+    """As the rank that closed it saw it."""
+
+    number: int
+    seconds: float  # into the stretch
+    objective: float  # less half the squared norm of A
+    violation: float
+
+
 class Report(NamedTuple):
     """One rank's account of a stretch."""
 
     X: Array
     Y: Array
     delays: Counter[int]  # one for each of its rounds
-    epochs: list[tuple[int, float, float, float]]  # that it closed: seconds, objective, violation
+    epochs: list[Epoch]
     reason: int
 
 
@@ -87,12 +96,11 @@ class Crew:
         return self.report._replace(X=np.hstack([block.X for block in self.blocks]), reason=reason)
 
     def _in_step(self, epoch: int, publish: bool) -> tuple[list[Sums], int]:
+        """An epoch with a collective sum. Returns this rank's sums, and any reason to stop."""
         team, Y, (rule, pace, *_) = self.team, self.report.Y, self.stretch
         mine, reason = [block.step(Y, rule, pace) for block in self.blocks], 0
-        parts = [
-            *(np.sum(part, axis=0) for part in zip(*mine, strict=True)),
-            np.ones(1) * team.interrupted,
-        ]
+        parts = [np.sum(part, axis=0) for part in zip(*mine, strict=True)]
+        parts.append(np.array([float(team.interrupted)]))
         totals = [np.empty_like(part) for part in parts]
         with team.waiting("the other ranks' sums"):
             for part, total in zip(parts, totals, strict=True):
@@ -113,11 +121,11 @@ class Crew:
         return mine, reason
 
     def _freely(self, first: int, mine: list[Sums]) -> int:
+        """Rounds that wait for nobody, except to keep tau. Returns any reason to stop."""
         team, store, Y, stretch = self.team, self.store, self.report.Y, self.stretch
         rule, pace, reason = stretch.rule, stretch.pace, 0
-        while self.ledger.begin(
-            stretch.tau or 0, min((stretch.until - first) * self.rounds, 2**53)
-        ):
+        most = min((stretch.until - first) * self.rounds, 2**53)  # which a float can count
+        while self.ledger.begin(stretch.tau or 0, most):
             # Select a block; read Y; step on its X.
             block = self.blocks[turn := next(self._turns)]
             store.read(Y)
@@ -138,6 +146,7 @@ class Crew:
         return reason
 
     def _judge(self, epoch: float, violation: float) -> int:
+        """The last of REASONS that applies."""
         stretch = self.stretch
         applies = [
             True,
@@ -151,5 +160,5 @@ class Crew:
     def _close(self, epoch: int, violation: float, sums: Sums, edges: Array) -> None:
         seconds = time.perf_counter() - self.began
         objective = self.blocks[0].objective(self.report.Y, sums, edges)
-        self.report.epochs.append((epoch, seconds, objective, abs(violation)))
+        self.report.epochs.append(Epoch(epoch, seconds, objective, abs(violation)))
         self.on_epoch(epoch, violation)

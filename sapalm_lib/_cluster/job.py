@@ -1,7 +1,6 @@
 """One rank's part in a fit, from loading its share to the result."""
 
 import functools
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,11 @@ import scipy.sparse
 
 from .. import _memory, _threads
 from .._form import Regularizers
+from .._hashes import checksum
 from .._kernels.schedule import PLAIN
-from .._matrix import Incomplete, Matrix, checksum
-from .._result import ConvergenceWarning, Result
-from .._solve import solve
+from .._matrix import Incomplete, Matrix
+from .._result import Result
+from .._solve import solve, warn_of_interruption
 from .._sparse import as_matrix
 from .._steps import Rule
 from . import loading
@@ -45,10 +45,7 @@ def fit(
             problem = Spread(SpreadMatrix(crew, shares), rank, regs, tau if free else None)
             result = solve(problem, threads=1, **options)
             if result.status == "interrupted":
-                message = (
-                    f"Interrupted at epoch {result.epoch:g}. The result holds the iterate so far."
-                )
-                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+                warn_of_interruption(result)
             result.threads = crew.blocks[0].threads
             sizes = [sum(block.nbytes for block in share) for share in shares]
             used = {"threads": result.threads, "ranks": team.size, "tau": tau, "share_bytes": sizes}
@@ -73,14 +70,14 @@ def _assemble(
         count = team.comm.allreduce(wanted, team.MPI.MIN)
 
     def build(start: int, part: Any) -> tuple[Block, Facts]:
-        matrix = _checked(part, first + start)
-        held, kept = matrix.A, options.get("checkpoint")
+        row = first + start
+        matrix = _checked(part, row)
+        held = matrix.A
         _memory.require_fit(held.shape, rank, held.dtype, 3 * threads)
+        hashed = checksum(held, row) if options.get("checkpoint") else 0
         size = held.data.nbytes + held.indices.nbytes if hasattr(held, "nnz") else held.nbytes
-        about = matrix.moments, matrix.cost, checksum(held, first + start) if kept else 0, size
-        return Block(matrix, rank, regs, threads), Facts(
-            first + start, held.shape, held.dtype, *about
-        )
+        facts = Facts(row, held.shape, held.dtype, matrix.moments, matrix.cost, hashed, size)
+        return Block(matrix, rank, regs, threads), facts
 
     built = team.agreed(
         lambda: [build(*cut) for cut in loading.cut(cells, count)], "the other ranks' checks"

@@ -15,7 +15,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from .team import mpi, portable
+from .failure import portable
+from .team import mpi
 
 T = TypeVar("T")
 

@@ -11,7 +11,7 @@ from .._checks import Array
 from .._complete import Complete
 from .._driver import Run
 from .._factorization import Factorization
-from .._form import Regularizers
+from .._form import Regularizers, warn_of_free_scale
 from .._history import Record
 from .._kernels import schedule
 from .._kernels.schedule import CLOSED, DONE, NOT_BEFORE, PLAIN, THRESHOLD, VIOLATION, Blocks, Board
@@ -42,9 +42,8 @@ class SpreadMatrix(Matrix):
         self.A = types.SimpleNamespace(
             shape=(last.first + last.shape[0], last.shape[1]), dtype=last.dtype
         )
-        self._measure(
-            *[np.sum(part, axis=0) for part in zip(*(b.moments for b in self.blocks), strict=True)]
-        )
+        moments = zip(*(block.moments for block in self.blocks), strict=True)
+        self._measure(*[np.sum(part, axis=0) for part in moments])
 
     @property
     def cost(self) -> float:
@@ -74,7 +73,7 @@ class Spread(Factorization):
     ) -> None:
         self.matrix, self.tau, self._A = matrix, tau, matrix.A
         self._assemble(Complete(matrix, rank, regs))
-        self._warn_of_free_scale()
+        warn_of_free_scale(regs)
 
     def _checksum(self) -> int:
         return sum(block.checksum for block in self.matrix.blocks) % 2**64
@@ -90,49 +89,53 @@ class Spread(Factorization):
 
     def _order(self, x: Array, stretch: Stretch) -> list[Report]:
         X, Y = self._unpack(x)
-        reports: list[Report] = self.matrix.crew.team.order(
-            "work", self.matrix.split(X), Y, stretch
-        )
+        team = self.matrix.crew.team
+        reports: list[Report] = team.order("work", self.matrix.split(X), Y, stretch)
         X[:], Y[:] = np.hstack([report.X for report in reports]), reports[0].Y
         return reports
 
     def _pass(self, x: Array, rule: Rule, threads: int, pace: int, epochs: int = 1) -> Board:
         board = schedule.new_board(x, self._blocks(1, False), "sweep", self._scale)
-        board.measures[VIOLATION, 0] = self._order(x, Stretch(rule, pace, 0, epochs))[0].epochs[-1][
-            3
-        ]
+        last = self._order(x, Stretch(rule, pace, 0, epochs))[0].epochs[-1]
+        board.measures[VIOLATION, 0] = last.violation
         return board
 
     def _work_elsewhere(self, run: Run, until: int) -> bool:
-        board, crew, count, scale = (
-            run.board,
-            self.matrix.crew,
-            self.matrix.crew.rounds,
-            self._scale,
-        )
-        first, before, began = int(board.counters[CLOSED]), run.seconds, time.perf_counter()
+        """``Run._work``, on the ranks."""
+        board, crew, scale = run.board, self.matrix.crew, self._scale
+        first, began = int(board.counters[CLOSED]), time.perf_counter()
         if first >= until:
             return False
         if first and run.history.wants(first):  # to fall back on, after a divergence
-            run.history.add(Record(float(first), before, board.x.copy()))
-        limits = run.deadline - before, board.dials[THRESHOLD] * scale, board.dials[NOT_BEFORE]
-        crew.on_epoch = lambda epoch, violation: run.progress.update(
-            epoch, abs(violation) ** 0.5 / scale
-        )
-        reports = self._order(
-            board.x, Stretch(run.judge.rule, run.pace, first, until, self.tau, *limits)
-        )
+            run.history.add(Record(float(first), run.seconds, board.x.copy()))
+
+        def show(epoch: int, violation: float) -> None:
+            run.progress.update(epoch, abs(violation) ** 0.5 / scale)
+
+        limits = run.deadline - run.seconds, board.dials[THRESHOLD] * scale, board.dials[NOT_BEFORE]
+        stretch = Stretch(run.judge.rule, run.pace, first, until, self.tau, *limits)
+        crew.on_epoch = show
+        reports = self._order(board.x, stretch)
         crew.on_epoch = lambda epoch, violation: None
-        run.seconds += time.perf_counter() - began
-        done = first * count + sum(report.delays.total() for report in reports)
-        board.counters[[DONE, CLOSED]] = done, done // count
-        seconds = before
-        for epoch, taken, objective, violation in sorted(e for r in reports for e in r.epochs):
-            seconds, root = min(max(before + taken, seconds), run.seconds), math.sqrt(violation)
-            run._watch(epoch, root, root / scale, 0.0)
-            run.scores[epoch] = epoch, seconds, 0.5 * self.matrix.norm**2 + objective, root / scale
-        for report in reports:
-            run.workers[0].delays.update(report.delays)
+        self._enter(run, reports, time.perf_counter() - began)
         reason = REASONS[max(report.reason for report in reports)]
         run.status = run.status or (None if reason == "signal" else reason)
         return reason is not None
+
+    def _enter(self, run: Run, reports: list[Report], taken: float) -> None:
+        """Put the ranks' rounds, seconds, scores and delays into the driver's books."""
+        counters, rounds = run.board.counters, self.matrix.crew.rounds
+        done = counters[CLOSED] * rounds + sum(report.delays.total() for report in reports)
+        counters[[DONE, CLOSED]] = done, done // rounds
+        before = seconds = run.seconds
+        run.seconds += taken
+        for epoch in sorted(epoch for report in reports for epoch in report.epochs):
+            seconds = min(max(before + epoch.seconds, seconds), run.seconds)  # clocks differ
+            root, objective = (
+                math.sqrt(epoch.violation),
+                0.5 * self.matrix.norm**2 + epoch.objective,
+            )
+            run._watch(epoch.number, root, root / self._scale, 0.0)
+            run.scores[epoch.number] = epoch.number, seconds, objective, root / self._scale
+        for report in reports:
+            run.workers[0].delays.update(report.delays)

@@ -25,10 +25,8 @@ class Store:
         widths = np.diff(self.edges).tolist()
         self.cuts = [np.cumsum([1, 2, rank, rank**2, rank * n, 1]).tolist() for n in widths]
         self.parts = [np.empty((rank, n)) for n in widths]  # of Y, on their way
-        mine = (
-            self.cuts[team.index][-1] + 1 + self.parts[team.index].size if team.index < homes else 0
-        )
-        self.window = team.window(mine)
+        me = team.index
+        self.window = team.window(self.cuts[me][-1] + 1 + self.parts[me].size if me < homes else 0)
 
     def _flush(self) -> None:
         with self.team.waiting("the ranks that hold Y"):

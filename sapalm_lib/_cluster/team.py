@@ -1,17 +1,17 @@
-"""The ranks of a job: how they take orders, keep answering, and end together if one fails."""
+"""The ranks of a job: how they take orders, keep answering, and share an error."""
 
 import contextlib
 import os
-import pickle
 import signal
 import sys
 import threading
 import time
-import traceback
 from collections.abc import Callable, Iterator
-from typing import Any, NoReturn, TypeVar
+from typing import Any, TypeVar
 
 import joblib
+
+from .failure import Watchdog, abort, portable
 
 T = TypeVar("T")
 
@@ -30,37 +30,26 @@ def mpi() -> Any:
             "MPI was started without threads. Set MPI4PY_RC_THREAD_LEVEL=serialized."
         )
     if MPI.COMM_WORLD.size > 1 and sys.excepthook is sys.__excepthook__:
-        sys.excepthook = lambda kind, error, trace: _abort(MPI, error)  # or the rest would wait
+        sys.excepthook = lambda kind, error, trace: abort(MPI, error)  # or the rest would wait
     return MPI
-
-
-def _abort(MPI: Any, error: BaseException) -> NoReturn:
-    text = "".join(traceback.format_exception(error))
-    print(
-        f"Rank {MPI.COMM_WORLD.rank} failed, which ends the job.\n{text}",
-        file=sys.stderr,
-        flush=True,
-    )
-    time.sleep(0.2)  # for the launcher to pass that on
-    MPI.COMM_WORLD.Abort(1)
-    os._exit(1)
 
 
 class Team:
     """One thread at a time calls MPI."""
 
     def __init__(self, timeout: float) -> None:
-        self.MPI, self.timeout, self.interrupted = mpi(), timeout, False
-        self._waiting: tuple[float, str] | None = None
+        self.MPI, self.interrupted = mpi(), False
         self._agreed: BaseException | None = None  # a failure that all ranks know of
         self._windows: list[Any] = []
         self._ended, self._in_mpi = threading.Event(), threading.Lock()
         self.index, self.size = self.MPI.COMM_WORLD.rank, self.MPI.COMM_WORLD.size
+        self._watchdog = Watchdog(self.index, timeout, self._ended)
+        self.waiting = self._watchdog.waiting
 
     def __enter__(self) -> "Team":
         from mpi4py.util import pkl5  # which lifts the 2 GB limit on messages
 
-        threading.Thread(target=self._watch, daemon=True).start()
+        threading.Thread(target=self._watchdog.watch, daemon=True).start()
         with self.waiting("every rank to call solve"):
             self.comm = pkl5.Intracomm(self.MPI.COMM_WORLD.Dup())
             host = self.comm.Split_type(self.MPI.COMM_TYPE_SHARED)
@@ -74,7 +63,7 @@ class Team:
 
     def __exit__(self, _: Any, error: BaseException | None, __: Any) -> None:
         if error and error is not self._agreed and self.size > 1:  # the others would wait for ever
-            _abort(self.MPI, error)
+            abort(self.MPI, error)
         with self.waiting("the other ranks to finish"):
             for window in self._windows:
                 window.Unlock_all()
@@ -101,27 +90,6 @@ class Team:
             yield
         finally:
             signal.signal(signal.SIGINT, before)
-
-    @contextlib.contextmanager
-    def waiting(self, what: str, since: float | None = None) -> Iterator[None]:
-        """A wait on other ranks, which may last up to the timeout."""
-        self._waiting = since or time.monotonic(), what
-        try:
-            yield
-        finally:
-            self._waiting = None
-
-    def _watch(self) -> None:
-        while not self._ended.wait(min(self.timeout / 4, 5)):
-            if (wait := self._waiting) and time.monotonic() > wait[0] + self.timeout:
-                print(
-                    f"Rank {self.index} has waited {self.timeout:g} s for {wait[1]}, so the job "
-                    "ends. A rank is stuck or cut off; if it is only slow, raise timeout.",
-                    file=sys.stderr,
-                    flush=True,
-                )
-                time.sleep(0.2)
-                os._exit(1)  # the launcher ends the others
 
     def meet(self, what: str) -> None:
         """A barrier that leaves the core to others, unlike MPI's own."""
@@ -157,9 +125,10 @@ class Team:
             failure = error
         self.meet(what)
         with self.waiting(what):
-            for theirs in filter(None, self.comm.allgather(failure and portable(failure))):
-                self._agreed = failure or theirs
-                raise self._agreed
+            failures = self.comm.allgather(failure and portable(failure))
+        if first := next(filter(None, failures), None):
+            self._agreed = failure or first
+            raise self._agreed
         return answer
 
     def lead(self, crew: Any, plan: Callable[[], T]) -> T:
@@ -202,12 +171,4 @@ class Team:
         except BaseException as error:
             if self.size == 1:
                 raise
-            _abort(self.MPI, error)
-
-
-def portable(error: BaseException) -> BaseException:
-    """The error, or its words if it would not survive pickling."""
-    try:
-        return pickle.loads(pickle.dumps(error))  # type: ignore[no-any-return]
-    except Exception:
-        return RuntimeError("".join(traceback.format_exception_only(error)))
+            abort(self.MPI, error)  # here, since lead would wait to tell the others

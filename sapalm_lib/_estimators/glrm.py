@@ -18,6 +18,7 @@ from .._embedding import embed
 from .._factorization import Factorization
 from .._form import Offsets, predictions
 from .._loss import Loss
+from .._matrix import float_type
 from .._result import ConvergenceWarning, Result
 from .base import FLOATS, LowRank
 from .table import Column
@@ -94,8 +95,7 @@ class GLRM(LowRank):
     def transform(self, X: Any) -> Array:
         """The best vector for each row, with the components held. A row with no cell gets zeros."""
         frame = self._frame(X, False)
-        single = all(str(dtype).lower() == "float32" for dtype in frame.dtypes)
-        return self._vectors(frame).astype(np.float32 if single else np.float64)
+        return self._vectors(frame).astype(float_type(frame))
 
     def impute(self, X: Any) -> Any:
         """A copy of X with its holes filled. Labels, dtypes and all other cells are unchanged."""
@@ -196,9 +196,9 @@ class GLRM(LowRank):
     def _chosen_losses(self, names: "pd.Index[Any]") -> list[Any]:
         """The user's loss for each column, or None."""
         if isinstance(self.loss, Mapping):
-            for name in (name for name in self.loss if name not in names):
+            if unknown := [name for name in self.loss if name not in names]:
                 raise ValueError(
-                    f"loss names {name!r}, which is none of the columns {list(names)}."
+                    f"loss names {unknown[0]!r}, which is none of the columns {list(names)}."
                 )
             given = {name: checked_losses([loss])[0] for name, loss in self.loss.items()}
             return [given.get(name) for name in names]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .. import losses
+from .. import _checks, losses
 from .._checks import Array
 from .._loss import Loss
 
@@ -101,7 +101,7 @@ class Column:
         if seen.dtype.kind == "M":
             seen = seen - pd.Timestamp(0, unit="s", tz=seen.dt.tz)
         values = (seen.dt.total_seconds() if seen.dtype.kind == "m" else seen).to_numpy(float)
-        for cell in np.flatnonzero(np.isinf(values))[:1]:
+        if (cell := _checks.first(np.isinf(values))) is not None:
             raise ValueError(
                 f"X has {values[cell]} in row {_label(seen, cell)}, column {self.name!r}. Replace "
                 "infinite cells, with NaN if they are unknown."
@@ -127,7 +127,7 @@ def _typed(name: Any, cells: "pd.Series[Any]") -> "pd.Series[Any]":
     if types.infer_dtype(seen) in ("decimal", "mixed-integer-float", "integer"):
         return seen.astype(float)
     numeric = np.array([isinstance(v, numbers.Number) and not isinstance(v, bool) for v in seen])
-    for cell in np.flatnonzero(~numeric)[: int(numeric.any())]:
+    if numeric.any() and (cell := _checks.first(~numeric)) is not None:
         raise TypeError(
             f"Column {name!r} holds numbers, and {seen.iloc[cell]!r:.60} in row "
             f"{_label(seen, cell)}. Correct that cell, or use astype('category') if all are labels."

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from .. import _checks
 from .._checks import Array
 from . import numbers
 from .source import Labelled, Source
@@ -51,7 +52,7 @@ def read(source: Source, text: io.TextIOWrapper) -> Any:
     if listed:
         places = cells[:, :2]
         inside = (places >= 1) & (places <= (rows, columns)) & (places == np.rint(places))
-        for entry in np.flatnonzero(~inside.all(axis=1))[:1]:
+        if (entry := _checks.first(~inside.all(axis=1))) is not None:
             raise source.error(
                 f"entry {entry + 1} is at {places[entry].tolist()}, outside rows 1 to {rows} and "
                 f"columns 1 to {columns}. Correct it or the header."

@@ -64,10 +64,8 @@ def holds_numbers(counts: Mapping[str, int]) -> bool:
     for cell, count in counts.items():
         if not is_missing(cell):
             numeric = is_number(cell) or (_DECORATED.fullmatch(cell) and not _DATE.fullmatch(cell))
-            cells, distinct = (
-                cells + (count if numeric else -count),
-                distinct + 2 * bool(numeric) - 1,
-            )
+            cells += count if numeric else -count
+            distinct += 1 if numeric else -1
     return cells >= 0 or distinct >= 0
 
 

@@ -60,13 +60,13 @@ def read_ratings(
     kind = source.kind()
     if kind not in ("text", "xlsx", "parquet"):
         raise source.error(f"it is a .{kind} file, not a table of ratings. Use read_matrix.")
-    read = (
-        _from_parquet(source, columns) if kind == "parquet" else _from_text(source, kind, columns)
-    )
-    ids, values, lines = read
+    if kind == "parquet":
+        ids, values, lines = _from_parquet(source, columns)
+    else:
+        ids, values, lines = _from_text(source, kind, columns)
     unit = "record" if kind == "parquet" else "line"
     lacking = (ids[0][0] < 0) | (ids[1][0] < 0)
-    for record in np.flatnonzero(lacking | np.isinf(values))[:1]:
+    if (record := _checks.first(lacking | np.isinf(values))) is not None:
         fault = "lacks an id" if lacking[record] else "has an infinite value"
         raise source.error(f"{unit} {lines[record]} {fault}. Correct or remove it.")
     (i, rows), (j, names) = map(_sorted, ids)
@@ -101,8 +101,8 @@ def _places(source: Source, names: list[Any], columns: Any) -> list[int]:
     """The positions of the two ids and the value."""
     if columns is not None:
         known = {name: j for j, name in [*enumerate(range(len(names))), *enumerate(names)]}
-        for name in (name for name in columns if name not in known):
-            raise source.error(f"columns names {name!r}, which is not in {names}.")
+        if unknown := [name for name in columns if name not in known]:
+            raise source.error(f"columns names {unknown[0]!r}, which is not in {names}.")
         return [known[name] for name in columns]
     first = next((j for j, name in enumerate(names) if name != ""), 0)  # after any row numbers
     first -= 2 * (first > 1 and len(names) < first + 3)  # then the ids have no names

@@ -134,8 +134,9 @@ class Source:
         """One of npy, npz, mat, parquet, xlsx and text, by content rather than by name."""
         with self.opened() as file:
             start = file.read(128)
-            for why in (why for mark, why in _REFUSED.items() if re.match(mark, start)):
-                raise self.error(f"it is {why}.")
+            for mark, why in _REFUSED.items():
+                if re.match(mark, start):
+                    raise self.error(f"it is {why}.")
             kind = next((k for mark, k in _KINDS.items() if re.match(mark, start)), "text")
             if kind == "zip":
                 names = zipfile.ZipFile(file).namelist()

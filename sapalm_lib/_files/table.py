@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _checks
 from .._checks import Array
 from . import layout, numbers
 from .records import END, SEP, Record
@@ -53,10 +54,8 @@ class Table:
         self.width = width = len(self.layout.columns)
         names = self.layout.names
         self.names = pd.RangeIndex(width) if names is None else pd.Index(names)
-        self.lines, self._text = (
-            array.array("q"),
-            io.TextIOWrapper(io.BytesIO(), "utf-8", newline=""),
-        )
+        self.lines = array.array("q")
+        self._text = io.TextIOWrapper(io.BytesIO(), "utf-8", newline="")
         for record in itertools.chain(head, records):
             line, text, marked = record
             if line < self.layout.start or ((marked or text[0] == "#") and self._ignores(record)):
@@ -134,7 +133,7 @@ class Table:
 
     def _settle(self, doubtful: list[str]) -> None:
         """With no cell to tell, 1.234 is a fraction unless semicolons suggest otherwise."""
-        for cell in [cell for cell in doubtful if "," in cell or self.sep == ";"][:1]:
+        if cell := next((cell for cell in doubtful if "," in cell or self.sep == ";"), None):
             either = " or ".join(f"{numbers.number(cell, mark):g}" for mark in ".,")
             message = f"{cell!r} could be {either}. Pass decimal='.' or decimal=','."
             if self.sep != ",":
@@ -176,7 +175,7 @@ class Table:
         codes, cells = self._cells[j]
         values = np.array([numbers.number(cell, self._decimal) for cell in cells])
         absent = np.array([cell in self._marks or numbers.is_missing(cell) for cell in cells])
-        for row in np.flatnonzero((np.isnan(values) & ~absent)[codes])[:1]:
+        if (row := _checks.first((np.isnan(values) & ~absent)[codes])) is not None:
             cell, line, name = cells[codes[row]], self.lines[row], self.names.tolist()[j]
             where = f"line {line}" + ("" if labels is None else f" (row {labels.tolist()[row]!r})")
             where += f", column {name!r}" if self.layout.names else f", column {j + 1}"

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from .._checks import Array
 from .._jit import kernel, subroutine
 from .._regularizer import Handle
+from ..prox import _scale
 from .reading import dot
 from .updates import penalty
 
@@ -84,9 +85,3 @@ def _cost(pair: Pair, first: int, last: int, t: float) -> float:
     X, Y = pair.X, pair.Y
     x_part = penalty(pair.reg_x, X, first, last, X.shape[1], math.exp(t), pair.room)
     return x_part + penalty(pair.reg_y, Y, first, last, Y.shape[1], math.exp(-t), pair.room)
-
-
-@subroutine
-def _scale(v: Array, factor: float) -> None:
-    for i in range(len(v)):
-        v[i] *= factor

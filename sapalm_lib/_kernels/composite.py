@@ -60,13 +60,15 @@ def work(
     """Algorithm 1, for at most quota blocks. Unless move, measure and change nothing."""
     x, counters = board.x, board.counters
     for _ in range(quota):
+        # Select.
         j = select(board, seat, rng)
         if j == EXHAUSTED:
             return EXHAUSTED
         low, high = model.offsets[j], model.offsets[j + 1]
         g, w = room[0, : high - low], room[1, : high - low]
 
-        # The user's functions read x itself, while the other workers write to it.
+        # Read: the user's functions see x itself, while the other workers write to it.
+        # Gradient, step and prox follow in propose.
         before = load(counters, DONE)
         fault, gamma, lipschitz = propose(model, data, j, x, x, rule_now(board, rule), rng, g, w)
         if fault:

@@ -52,10 +52,8 @@ def _caller(returns: Any) -> Any:
         def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
             convention, kinds = context.call_conv, tuple(arguments)
             pointer = ir.PointerType(convention.get_function_type(returns, kinds))
-            function, values = (
-                builder.inttoptr(args[0], pointer),
-                cgutils.unpack_tuple(builder, args[1]),
-            )
+            function = builder.inttoptr(args[0], pointer)
+            values = cgutils.unpack_tuple(builder, args[1])
             status, result = convention.call_function(builder, function, returns, kinds, values)
             with cgutils.if_unlikely(builder, status.is_error):
                 convention.return_status_propagate(builder, status)

@@ -96,6 +96,7 @@ def work(
         tile = fetch_add(counters, TAKEN + s, 1) % tiles if joint else block - groups[s]
         start, stop = side.edges[tile], side.edges[tile + 1]
 
+        # Read, gradient, step, prox and write, one vector after another.
         total = descent = 0.0
         _typical_squares(side.data.other, now.batch, desk.squares)
         for k in range(len(desk.squares) if joint else 0):
@@ -113,6 +114,7 @@ def work(
             if joint:
                 _stage(stage, i, desk)
 
+        # The last worker to stage a tile updates the whole factor.
         if joint:
             copy(stage.totals[tile], desk.largest)
             stage.totals[tile, -2], stage.totals[tile, -1] = total, descent
@@ -239,6 +241,7 @@ def finish(
         for tile in range(len(stage.totals)):
             total, descent = total + stage.totals[tile, -2], descent + stage.totals[tile, -1]
         for k in range(len(new)):
+            # Step, along the staged gradient.
             square = distance = 0.0
             for tile in range(len(stage.totals)):
                 square = max(stage.totals[tile, k], square)
@@ -251,6 +254,7 @@ def finish(
                 total += 0 * v[i]
             if rule.sigma:
                 add_noise(v, gamma * rule.sigma, rng)
+            # Prox.
             call(reg.prox, (v, gamma, reg.parameters[k], moving and new.itemsize == 4))
             for i in range(len(v)):
                 new[k, i] = v[i]
@@ -261,6 +265,7 @@ def finish(
             total += violation(distance, gamma, lipschitz)
         first = first if attempt else total
 
+        # Write, or backtrack if the parabola did not lie above the loss.
         actual = expected = 0.0
         indptr = side.data.cells.indptr
         for i in range(len(v) if side.checked and moving else 0):

@@ -38,6 +38,7 @@ VIOLATION, SIZE, DESCENT = range(3)
 
 # Seat.state: delays recorded, the block at fault, and the place in a cycle.
 RECORDED, CULPRIT, _GROUP, _POSITION, _LEFT = range(5)
+CYCLE = slice(_GROUP, _LEFT + 1)
 MOST_RECORDED = 4096
 
 # What a kernel returns, unless it has just completed an epoch: then that epoch's number.

@@ -99,7 +99,7 @@ def work(
         if load(counters, ABORT):
             return EXHAUSTED
         subtract_centre(desk.P, reader, side.cells.centre, start, stop)
-        if joint:
+        if joint:  # only the last worker to stage a tile goes on, with the whole factor
             _stage(side.stage, tile, desk.P, reader)
             start = stop = 0
             if fetch_add(counters, STAGED + s, 1) % tiles == tiles - 1:

@@ -1,6 +1,6 @@
 """What the repository's notebooks share: parameters, result files and the look of figures."""
 
-from .drawing import COLOURS, plot_runs, save_figure, save_table, thread_style
+from .drawing import COLOURS, label_seconds, plot_runs, save_figure, save_table, thread_style
 from .parameters import check_parameters
 from .records import (
     cores,
@@ -21,6 +21,7 @@ __all__ = [
     "cores",
     "data_file",
     "histories",
+    "label_seconds",
     "least_disturbed",
     "load_runs",
     "located",

@@ -7,6 +7,7 @@ import pandas as pd
 import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from tabulate import tabulate
 
 from .records import root, writing
@@ -47,6 +48,15 @@ def plot_runs(ax: Axes, runs: pd.DataFrame, x: str, y: str) -> None:
         ax.fill_betweenx(up, left, right, color=style["color"], alpha=0.2, linewidth=0)
     if x == "epoch":
         ax.locator_params("x", integer=True)
+
+
+def label_seconds(ax: Axes) -> None:
+    """Plain numbers on a logarithmic axis of time, enough of them to read it by."""
+    low, high = ax.get_xlim()
+    ax.xaxis.set_major_locator(LogLocator(subs=[1] if high > 100 * low else [1, 3]))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter("")
+    ax.set_xlabel("Seconds, whole call")
 
 
 def save_figure(figure: Figure, output: str, name: str, within: str = "figures") -> None:

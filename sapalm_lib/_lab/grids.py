@@ -34,8 +34,8 @@ class _Loader(yaml.SafeLoader):  # type: ignore[misc]
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         keys = [key.value for key, _ in node.value]
-        for key in (key for key in keys if keys.count(key) > 1):
-            raise yaml.YAMLError(f"{key!r} is given twice")
+        if repeated := [key for key in keys if keys.count(key) > 1]:
+            raise yaml.YAMLError(f"{repeated[0]!r} is given twice")
         return super().construct_mapping(node, deep)
 
 
@@ -60,8 +60,8 @@ def read(path: Path) -> Grid:
         raise source.error(f"it is not valid YAML. Correct it: {error}") from None
     if not isinstance(spec, dict) or "notebook" not in spec:
         raise source.error("it needs a notebook and a grid, as in notebooks/sweep.yaml.")
-    for key in (key for key in spec if key not in _KEYS):
-        raise source.error(unknown("key", str(key), _KEYS))
+    if strange := [key for key in spec if key not in _KEYS]:
+        raise source.error(unknown("key", str(strange[0]), _KEYS))
     grid, fixed = spec.get("grid"), spec.get("parameters") or {}
     if not (grid and isinstance(grid, dict) and isinstance(fixed, dict)):
         raise source.error("grid and parameters take a name on each line, such as `seed: [0, 1]`.")

@@ -61,7 +61,8 @@ def read(path: Path, model: str, form: str = "auto", **options: Any) -> Data:
         few = model == "completion" and not _ONLY_MATRIX & set(given)
         triples = _ONLY_RATINGS & set(given) or (few and _is_narrow(Source(path, **given)))
         form = "ratings" if triples else "matrix"
-    for name in set(given) & (_ONLY_MATRIX if form == "ratings" else _ONLY_RATINGS):
+    if unfit := set(given) & (_ONLY_MATRIX if form == "ratings" else _ONLY_RATINGS):
+        name = min(unfit)
         raise ValueError(f"{name} does not apply to the form {form!r}. Leave it out, or set form.")
     image = None
     if form == "ratings":
@@ -119,7 +120,8 @@ def prepared(data: Data, model: str, drop: Any = None, transpose: bool = False) 
     """Without the columns to drop and, unless the model is GLRM, those that are not numbers."""
     A, (rows, columns) = data.A, data.labels
     names, dropped = columns.astype(str), [str(name) for name in _names(drop)]
-    for name in (name for name in dropped if name not in names):
+    if unknown := [name for name in dropped if name not in names]:
+        name = unknown[0]
         raise ValueError(f"drop names {name!r}, which is none of the columns {list(names[:20])}.")
     kept = ~names.isin(dropped)
     if isinstance(A, pd.DataFrame) and model != "glrm":

@@ -48,7 +48,7 @@ def plot(axes: Any, cells: pd.DataFrame, names: "pd.Index[Any]") -> None:
     axes[0].axline((cells["observed"].mean(),) * 2, slope=1, color=COLOURS[1], linewidth=1)
     axes[0].set(xlabel="Observed", ylabel="Fitted")
     reach = float(errors.abs().max()) or 1.0
-    axes[1].hist(errors, 61, (-reach, reach), log=True)
+    axes[1].hist(errors, 61, range=(-reach, reach), log=True)
     axes[1].set(xlabel="Residual: observed - fitted", ylabel="Cells")
     worst = (errors**2).groupby(cells["column"]).mean().nlargest(10)[::-1] ** 0.5
     axes[2].barh(range(len(worst)), worst)

@@ -47,6 +47,5 @@ def round_seconds(problem: Factorization) -> tuple[float, float]:
     block.x[:] = problem._start("random", rng, False, 1)
     step = functools.partial(block.step, block.Y.copy(), Rule(), PLAIN)
     sums, edges = step(), np.array([0, block.Y.shape[1]])
-    return typical(step), typical(
-        lambda: block.update_y(block.Y.copy(), sums, edges, Rule(), PLAIN)
-    )
+    on_x = typical(step)
+    return on_x, typical(lambda: block.update_y(block.Y.copy(), sums, edges, Rule(), PLAIN))
