@@ -59,7 +59,7 @@ def plan(threads: list[int], quick: bool, full: bool) -> list[Job]:
     budget = {"budget": 600.0} if full else {}
     drawn = size | {"threads": threads}
     seeds = where | ({"seeds": 4} if quick else {})
-    small_cluster = {"n": 200, "epochs": 4, "repeats": 1, "most_ranks": 1}
+    small_cluster = {"n": 200, "epochs": 4, "repeats": 1, "pairs": 1, "most_ranks": 1}
     small_model = {"ds": [10], "threads": [1, 2, 4], "columns": 200, "ranks": [1, 2, 10]}
 
     def runs(notebook: str, ds: list[int], more: dict[str, int]) -> list[Job]:

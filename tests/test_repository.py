@@ -1,6 +1,7 @@
 """The files around the code agree with it."""
 
 import ast
+import inspect
 import re
 import tomllib
 
@@ -9,6 +10,8 @@ import pytest
 import yaml
 from packaging.requirements import Requirement
 from reference import ROOT
+
+import sapalm_lib as sp
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 EXTRAS = PROJECT["optional-dependencies"]
@@ -29,6 +32,20 @@ def test_imports_point_down_the_layers():
                 names = [node.module.split(".")[0]] if node.module else [a.name for a in node.names]
                 for name in set(names) - {"__version__"}:
                     assert depth[name] >= depth[parts[0]], f"{file.name} imports {name}"
+
+
+def test_every_public_name_has_a_docstring_and_a_place_in_the_docs():
+    code = " ".join(re.findall("`+([^`]+)`+", "".join(page.read_text() for page in PAGES)))
+    modules = [sp, *filter(inspect.ismodule, map(vars(sp).get, sp.__all__))]
+    for module in modules:
+        for name in module.__all__:
+            thing = getattr(module, name)
+            assert thing.__doc__ and re.search(rf"\b{name}\b", code), name
+            for member in dir(thing) if inspect.isclass(thing) else []:
+                owner = next((c for c in thing.__mro__ if member in vars(c)), object)
+                if member[0] != "_" and owner.__module__.startswith("sapalm_lib"):
+                    is_code = hasattr(vars(owner)[member], "__get__")
+                    assert not is_code or inspect.getdoc(getattr(thing, member)), (name, member)
 
 
 def test_the_conda_environment_is_in_step_with_pyproject():
@@ -52,6 +69,7 @@ def test_a_notebook_is_committed_with_clean_outputs_and_strict_parameters(path):
     cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
     assert cells[0].metadata["tags"] == ["parameters"]
     assert "lab.check_parameters(globals())" in cells[1].source
+    assert 7 <= len(cells) <= 13 and all(len(c.source.splitlines()) <= 17 for c in cells[1:])
     assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
     outputs = [output for cell in cells for output in cell.outputs]
     assert any("image/png" in output.get("data", {}) for output in outputs)
