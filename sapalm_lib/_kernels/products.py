@@ -16,11 +16,13 @@ import numpy as np
 from .._checks import Array
 from .._jit import address, kernel, subroutine
 from .machine import call
-from .simd import HEIGHT, VECTOR_BYTES, WIDTH, add_combinations, add_dots
+from .simd import HEIGHT, STRIP_BYTES, STRIP_LINES, VECTOR_BYTES, WIDTH, add_combinations, add_dots
 
-_STRIP_BYTES = WIDTH * VECTOR_BYTES
 _THIN = 4  # up to this many blocks of components, memory sets the pace rather than arithmetic
-_DOT_BYTES = 16384  # long enough to pay for summing across the lanes
+# Long dots pay for summing across the lanes. But with 16 registers, each number of F that is loaded
+# serves only two rows of B, so F's block must be short enough to stay in the first-level cache.
+# A band is the rows of B that this block then serves, with few components and with many.
+_DOT_BYTES, _THIN_BAND, _THICK_BAND = (16384, 4, 16) if WIDTH == 4 else (2048, 8, 32)
 
 
 class Products(NamedTuple):
@@ -79,9 +81,8 @@ def clear(out: Array, width: int) -> None:
 def add_product(out: Array, F: Array, B: Array) -> None:
     """out += F @ B"""
     blocks = -(-len(F) // HEIGHT)
-    strip, stride = _STRIP_BYTES // B.itemsize, B.strides[0]
-    # The hints span both ends of a strip, since its rows seldom start on a cache line.
-    gap = -(-_STRIP_BYTES // (blocks * (WIDTH + 1) - 1))
+    strip, stride = STRIP_BYTES // B.itemsize, B.strides[0]
+    gap = -(-STRIP_BYTES // (blocks * STRIP_LINES - 1))  # the hints span both ends of a strip
     depth = 64 if blocks <= _THIN else 128  # a strip stays in cache while the components pass
     for i in range(0, len(B), depth):
         end = i + depth
@@ -89,7 +90,7 @@ def add_product(out: Array, F: Array, B: Array) -> None:
             below = np.int64(B.ctypes.data) + end * stride + j * B.itemsize
             for b in range(blocks):
                 k, stop = b * len(F) // blocks, (b + 1) * len(F) // blocks
-                hint = below + b * (WIDTH + 1) * gap, stride, gap
+                hint = below + b * STRIP_LINES * gap, stride, gap
                 piece = B[i:end, j : j + strip]
                 add_combinations(out[k:stop, j : j + strip], F[k:stop, i:end], piece, hint)
 
@@ -99,7 +100,7 @@ def add_product_transposed(out: Array, F: Array, B: Array) -> None:
     """out += F @ B.T"""
     blocks = -(-len(F) // HEIGHT)
     length, stride = _DOT_BYTES // B.itemsize, B.strides[0]
-    band = WIDTH if blocks <= _THIN else 4 * WIDTH  # rows of B served by one fetch of F
+    band = _THIN_BAND if blocks <= _THIN else _THICK_BAND
     for j in range(0, B.shape[1], length):
         end = min(j + length, B.shape[1])
         for top in range(0, len(B), band):

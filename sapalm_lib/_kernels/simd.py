@@ -20,6 +20,8 @@ VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32 if "+avx" in _FEATURES else
 _HAS_32_REGISTERS = VECTOR_BYTES == 64 or platform.machine().lower() in ("arm64", "aarch64")
 HEIGHT = 6
 WIDTH = 4 if _HAS_32_REGISTERS else 2
+STRIP_BYTES = WIDTH * VECTOR_BYTES
+STRIP_LINES = -(-STRIP_BYTES // 64) + 1  # a row of a strip seldom starts on a cache line
 OVERRUN = 4 * VECTOR_BYTES  # four sums at once hide the latency of each
 GATHERED = 8  # vectors of sums in a sparse product
 _AHEAD = 64  # cells between a prefetch and its use
@@ -162,7 +164,7 @@ def add_combinations(typing: Any, out: Any, F: Any, B: Any, hint: Any) -> Any:
                 sums = e.sums(rows, len(masks))
                 with e.loop(depth) as t:
                     addresses = [at_b(t, j) for j in starts]
-                    e.prefetch(args[3], t, WIDTH + 1)
+                    e.prefetch(args[3], t, STRIP_LINES)
                     left = (e.splat(builder.load(at_f(a, t))) for a in range(rows))
                     e.accumulate(sums, left, list(map(e.load, addresses, masks)))
                 for a, row in enumerate(sums):
