@@ -9,6 +9,7 @@ import threading
 import time
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 from hypothesis import given
@@ -19,7 +20,7 @@ from reference import ROOT, planted, run, with_l1
 import sapalm_lib as sp
 from sapalm_lib import prox
 from sapalm_lib._cluster import loading
-from sapalm_lib._lab.ranks import over_loopback
+from sapalm_lib._lab.ranks import against, over_loopback
 
 A, L1 = planted(61, 40, 3), {"reg_x": prox.L1(0.5), "reg_y": prox.L1(0.5)}
 PLAIN = {"tol": 0, "seed": 0, "accelerate": False}
@@ -133,3 +134,21 @@ def test_shares_cover_the_rows_and_none_is_empty(loads, count):
     count, load = min(count, len(loads)), np.cumsum([0, *loads])
     spans = [range(*loading._span(load, index, count)) for index in range(count)]
     assert all(spans) and [row for span in spans for row in span] == list(range(len(loads)))
+
+
+@pytest.mark.parametrize(
+    ("rows", "threads", "on_one_host", "blocks"),
+    [(5000, 1, True, 4), (5000, 1, False, 2), (5000, 4, True, 1), (10**6, 4, False, 4)],
+)
+def test_a_share_has_the_blocks_that_pay_for_their_exchanges(rows, threads, on_one_host, blocks):
+    share = np.broadcast_to(0.0, (rows, 10_000))
+    assert loading.most_blocks(share, 10, threads, on_one_host) == blocks
+
+
+@pytest.mark.parametrize(("gain", "equal_gain"), [(0.5, 1), (1, 2), (2, 4)])
+def test_a_speedup_to_equal_gain_counts_what_an_epoch_achieves(gain, equal_gain):
+    one = pd.DataFrame({"epoch": np.arange(9.0), "repeat": 0, "setting": "one"})
+    one["seconds"] = one["gain"] = one["epoch"]
+    two = one.assign(setting="two", seconds=one["epoch"] / 2, gain=gain * one["epoch"])
+    ratios = against(pd.concat([one[:5], two]), "one").loc["two", 0]
+    assert ratios.to_dict() == {"equal epochs": 2, "gain": gain, "equal gain": equal_gain}

@@ -22,8 +22,6 @@ from .spread import Facts, Spread, SpreadMatrix
 from .store import Store
 from .team import Team
 
-_LEAST_WORK = 1e8  # multiply-adds in a block's product, to pay for an exchange within one host
-
 
 def fit(
     A: Any,
@@ -65,9 +63,8 @@ def _assemble(
     # The others then find the kernels in numba's cache.
     team.agreed(lambda: None if team.index else _compile(cells, rank, regs), "rank 0 to compile")
     with team.waiting("the other ranks' sizes"):
-        least = _LEAST_WORK * (1 if team.on_one_host else 10) * threads / rank
-        wanted = loading.most_blocks(cells, least) if options["schedule"] == "sweep" else 1
-        count = team.comm.allreduce(wanted, team.MPI.MIN)
+        wanted = loading.most_blocks(cells, rank, threads, team.on_one_host)
+        count = team.comm.allreduce(wanted if options["schedule"] == "sweep" else 1, team.MPI.MIN)
 
     def build(start: int, part: Any) -> tuple[Block, Facts]:
         row = first + start

@@ -15,6 +15,7 @@ from .._sparse import CELL_COST, undamaged
 
 _MOST_BLOCKS = 4  # in a share
 _LEAST_ROWS = 500  # of a dense block
+_LEAST_WORK = 1e8  # a thread's multiply-adds that pay for an exchange; twice that between hosts
 
 
 def load(A: Any, rows: int | None, index: int, count: int) -> tuple[int, Any]:
@@ -44,11 +45,12 @@ def load(A: Any, rows: int | None, index: int, count: int) -> tuple[int, Any]:
     return start, share
 
 
-def most_blocks(share: Any, least_cost: float) -> int:
+def most_blocks(share: Any, rank: int, threads: int, on_one_host: bool) -> int:
     """More blocks make fresher reads, but each costs an exchange as large as Y."""
     rows, columns = share.shape
     cost = CELL_COST * share.nnz if scipy.sparse.issparse(share) else rows * columns
-    return int(max(min(cost // max(_LEAST_ROWS * columns, least_cost), rows, _MOST_BLOCKS), 1))
+    least = max(_LEAST_ROWS * columns, _LEAST_WORK * (1 if on_one_host else 2) * threads / rank)
+    return int(max(min(cost // least, rows, _MOST_BLOCKS), 1))
 
 
 def cut(share: Any, count: int) -> list[tuple[int, Any]]:

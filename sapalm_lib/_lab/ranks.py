@@ -1,4 +1,4 @@
-"""What the cluster's benchmark does to its ranks, from inside their loader."""
+"""The cluster's benchmark: what it does to its ranks, and how it compares their runs."""
 
 import atexit
 import contextlib
@@ -9,6 +9,9 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from .. import cluster
 from .._cluster.block import Block
@@ -73,3 +76,24 @@ def with_memory(load: Loader, *arguments: Any, **options: Any) -> tuple[Result, 
 
         result = cluster.solve(loader, *arguments, **options)
         return result, max(float(file.read_text()) for file in Path(folder).iterdir())
+
+
+def against(runs: pd.DataFrame, baseline: str) -> pd.DataFrame:
+    """Each setting's fit against the baseline's in the same repeat, at the baseline's last epoch.
+
+    The speedup to equal gain compares the times to the lesser of their two final gains.
+    """
+    rows = {}
+    for repeat, fits in runs.groupby("repeat"):
+        base = fits[fits["setting"] == baseline]
+        last = base.iloc[-1]
+        for setting, fit in fits[fits["epoch"] <= last["epoch"]].groupby("setting", sort=False):
+            end = fit.iloc[-1]
+            goal = min(end["gain"], last["gain"])
+            theirs, ours = (np.interp(goal, f["gain"].cummax(), f["seconds"]) for f in (base, fit))
+            rows[setting, repeat] = {
+                "equal epochs": last["seconds"] / end["seconds"],
+                "gain": end["gain"] / last["gain"],
+                "equal gain": theirs / ours,
+            }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["setting", "repeat"])

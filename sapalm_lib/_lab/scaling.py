@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _threads
 from .._cluster.block import Block
+from .._cluster.loading import most_blocks
 from .._cluster.store import MOST_HOMES
 from .._factorization import Factorization
 from .._kernels import schedule
@@ -17,7 +18,7 @@ from .._matrix import DenseMatrix
 from .._problem import drain
 from .._steps import Rule
 
-__all__ = ["MOST_HOMES", "round_seconds", "tile_seconds", "typical"]
+__all__ = ["MOST_HOMES", "most_blocks", "round_seconds", "tile_seconds", "typical"]
 
 
 def typical(job: Callable[[], Any], repeats: int = 7) -> float:
