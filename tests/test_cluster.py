@@ -24,6 +24,7 @@ from sapalm_lib._lab.ranks import against, over_loopback
 
 A, L1 = planted(61, 40, 3), {"reg_x": prox.L1(0.5), "reg_y": prox.L1(0.5)}
 PLAIN = {"tol": 0, "seed": 0, "accelerate": False}
+MPIEXEC = os.path.join(sysconfig.get_path("scripts"), "mpiexec")
 COMMON = [
     "synchronous_is_palm",
     "asynchronous_finds_the_optimum_within_tau",
@@ -37,8 +38,7 @@ MORE = [
 
 
 def job(ranks, folder, *scenarios):
-    mpiexec = os.path.join(sysconfig.get_path("scripts"), "mpiexec")
-    command = [mpiexec, "-n", str(ranks), sys.executable, ROOT / "tests" / "ranks.py", folder]
+    command = [MPIEXEC, "-n", str(ranks), sys.executable, ROOT / "tests" / "ranks.py", folder]
     return subprocess.run([*command, *scenarios], capture_output=True, text=True, timeout=400)
 
 
@@ -88,6 +88,8 @@ def test_ranks_started_from_here_bring_back_errors_and_stop_on_ctrl_c(tmp_path):
 
     threading.Thread(target=press, daemon=True).start()
     options = {"checkpoint": tmp_path / "fit", "max_epochs": 10**9, "reg_x": own, "reg_y": own}
+    kills_on_sigint = "import subprocess, sys; subprocess.call(sys.argv[1:])"  # as Open MPI's does
+    options["launcher"] = [sys.executable, "-c", kills_on_sigint, MPIEXEC]
     with pytest.warns(sp.ConvergenceWarning, match="Interrupted"):
         result = sp.cluster.solve(tmp_path / "A.npy", 3, ranks=2, **options, **PLAIN)
     assert (result.status, result.settings["ranks"]) == ("interrupted", 2)

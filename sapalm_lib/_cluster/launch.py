@@ -1,5 +1,6 @@
 """Starting a job from a notebook or a plain program, and bringing its outcome back."""
 
+import contextlib
 import importlib.util
 import os
 import pickle
@@ -13,7 +14,7 @@ import threading
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import IO, TypeVar, cast
 
 from .failure import portable
 from .team import mpi
@@ -42,10 +43,11 @@ def run(job: Callable[[], T], ranks: int, launcher: Sequence[str] | None) -> T:
         process = subprocess.Popen(
             [program, *flags, "-n", str(ranks), sys.executable, "-c", code, name, str(ranks)],
             env=_ONE_THREAD | dict(os.environ) | {"PYTHONPATH": paths},
-            stdin=subprocess.PIPE,  # which closes if this process dies, and so ends the job
+            bufsize=0,
+            stdin=subprocess.PIPE,  # which the launcher passes on to rank 0
             stdout=log,
             stderr=log,
-            start_new_session=True,  # so that Ctrl-C reaches it once, from here
+            start_new_session=True,  # keeps Ctrl-C from the launcher: some would kill the ranks
         )
         interrupted = _wait(process)
         log.seek(0)
@@ -74,7 +76,8 @@ def _wait(process: "subprocess.Popen[bytes]") -> bool:
             return False
         except KeyboardInterrupt:
             try:
-                process.send_signal(signal.SIGINT)
+                with contextlib.suppress(BrokenPipeError):
+                    cast(IO[bytes], process.stdin).write(b"\n")
                 process.wait()
                 return True
             finally:
@@ -89,7 +92,7 @@ def serve() -> None:
     if world.size != int(sys.argv[2]):
         sys.exit("The ranks cannot see one another: mpi4py uses another MPI than the launcher's.")
     if not world.rank:
-        threading.Thread(target=_end_with_caller, daemon=True).start()
+        threading.Thread(target=_follow_caller, daemon=True).start()
     job = pickle.loads(world.bcast(None if world.rank else (folder / "job").read_bytes()))
     failure, answer = None, None
     with warnings.catch_warnings(record=True, action="default") as caught:
@@ -103,6 +106,8 @@ def serve() -> None:
         (folder / "partial").replace(folder / "outcome")
 
 
-def _end_with_caller() -> None:
-    os.read(0, 1)
+def _follow_caller() -> None:
+    """A byte from the caller is its Ctrl-C. The end of the input means that it has died."""
+    while os.read(0, 1):
+        os.kill(os.getpid(), signal.SIGINT)
     os._exit(1)
