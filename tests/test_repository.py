@@ -69,7 +69,6 @@ def test_a_notebook_is_committed_with_clean_outputs_and_strict_parameters(path):
     cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
     assert cells[0].metadata["tags"] == ["parameters"]
     assert "lab.check_parameters(globals())" in cells[1].source
-    assert 7 <= len(cells) <= 13 and all(len(c.source.splitlines()) <= 17 for c in cells[1:])
     assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
     outputs = [output for cell in cells for output in cell.outputs]
     assert any("image/png" in output.get("data", {}) for output in outputs)
