@@ -108,7 +108,7 @@ def fingerprint(job: Job, wrote: list[str]) -> str:
     """Changes with the job's code, parameters, inputs or outputs."""
     import nbformat
 
-    from sapalm_lib._lab import running
+    from sapalm_lib.lab import running
 
     inputs = sorted((job.output / "data" / "results").glob(job.reads)) if job.reads else []
     files = [*inputs, *(ROOT / name for name in (*job.needs, *wrote))]
@@ -128,7 +128,7 @@ def execute(job: Job) -> None:
     """Run the notebook, and stamp it as done."""
     import nbformat
 
-    from sapalm_lib._lab import running
+    from sapalm_lib.lab import running
 
     stamp, before = job.executed.with_suffix(".done"), job.source.read_bytes()
     stamp.unlink(missing_ok=True)
@@ -190,7 +190,7 @@ def run(jobs: list[Job], resume: bool) -> None:
 
 def sweep(path: Path, resume: bool) -> None:
     """Run the points of a grid, and exit with 1 if any of them failed."""
-    from sapalm_lib._lab import grids, sweeps
+    from sapalm_lib.lab import grids, sweeps
 
     try:
         grid = grids.read(path)

@@ -2,17 +2,17 @@
 
 from typing import TYPE_CHECKING, Any
 
-from . import cluster, losses, noise, problems, prox, selection
-from ._composite import Composite
-from ._factorization import Factorization
-from ._files import read_matrix, read_ratings
-from ._result import ConvergenceWarning, Result, load
-from ._simulate import simulate
-from ._solve import solve
-from ._steps import PaperStep
+from sapalm_lib import _compat, cluster, losses, noise, problems, prox, selection
+from sapalm_lib.files import read_matrix, read_ratings
+from sapalm_lib.problems.composite import Composite
+from sapalm_lib.problems.factorization.statement import Factorization
+from sapalm_lib.solver.result import ConvergenceWarning, Result, load
+from sapalm_lib.solver.simulate import simulate
+from sapalm_lib.solver.solve import solve
+from sapalm_lib.steps import PaperStep
 
 if TYPE_CHECKING:
-    from ._estimators import GLRM, NMF, SparsePCA
+    from sapalm_lib.estimators import GLRM, NMF, SparsePCA
 
 __version__ = "0.1.0"
 __all__ = [
@@ -37,10 +37,12 @@ __all__ = [
     "solve",
 ]
 
+_compat.install()
+
 
 def __getattr__(name: str) -> Any:
     if name in ("GLRM", "NMF", "SparsePCA"):  # scikit-learn takes a second to import
-        from . import _estimators
+        from sapalm_lib import estimators as _estimators
 
         return getattr(_estimators, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

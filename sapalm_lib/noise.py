@@ -10,7 +10,7 @@ paper's regime, and with it the weights c that divide the step:
 
 from dataclasses import KW_ONLY, dataclass
 
-from . import _checks
+from sapalm_lib.utils import checks
 
 __all__ = ["Gaussian", "Minibatch"]
 
@@ -24,8 +24,8 @@ class Gaussian:
     alpha: float = 0.75
 
     def __post_init__(self) -> None:
-        _checks.nonnegative("sigma", self.sigma)
-        _checks.nonnegative("alpha", self.alpha)
+        checks.nonnegative("sigma", self.sigma)
+        checks.nonnegative("alpha", self.alpha)
 
 
 @dataclass(frozen=True)
@@ -41,5 +41,5 @@ class Minibatch:
     alpha: float = 0.75
 
     def __post_init__(self) -> None:
-        _checks.integer("batch", self.batch, 1)
-        _checks.nonnegative("alpha", self.alpha)
+        checks.integer("batch", self.batch, 1)
+        checks.nonnegative("alpha", self.alpha)

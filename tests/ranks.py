@@ -21,8 +21,8 @@ from reference import entry_by_entry, factors, planted, run, with_l1
 
 import sapalm_lib as sp
 from sapalm_lib import prox
-from sapalm_lib._cluster import loading
-from sapalm_lib._cluster.block import Block
+from sapalm_lib.cluster import loading
+from sapalm_lib.cluster.block import Block
 
 WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
 ME, RANKS = WORLD.rank, WORLD.size

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from reference import ROOT, factors, hooked, on_main, planted, run, with_l1
 
 import sapalm_lib as sp
-from sapalm_lib import _driver, prox
-from sapalm_lib._kernels import schedule
+from sapalm_lib import prox
+from sapalm_lib.kernels.scheduling import state as schedule
+from sapalm_lib.solver import driver as _driver
 
 A = planted(90, 70, 3)
 POSITIVE = prox.NonNegative()

@@ -17,8 +17,8 @@ from reference import ROOT, planted, run, with_l1
 
 import sapalm_lib as sp
 from sapalm_lib import losses, prox
-from sapalm_lib._hashes import checksum
 from sapalm_lib.noise import Gaussian, Minibatch
+from sapalm_lib.utils.hashes import checksum
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(components died|The fit reached)")
 A = planted(60, 40, 3)

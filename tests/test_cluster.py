@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+from harness.ranks import against, over_loopback
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -19,8 +20,7 @@ from reference import ROOT, planted, run, with_l1
 
 import sapalm_lib as sp
 from sapalm_lib import prox
-from sapalm_lib._cluster import loading
-from sapalm_lib._lab.ranks import against, over_loopback
+from sapalm_lib.cluster import loading
 
 A, L1 = planted(61, 40, 3), {"reg_x": prox.L1(0.5), "reg_y": prox.L1(0.5)}
 PLAIN = {"tol": 0, "seed": 0, "accelerate": False}

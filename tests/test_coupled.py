@@ -160,13 +160,13 @@ def test_fading_noise_ends_near_the_exact_fit(noise, reg):
 
 
 def test_a_vector_that_two_workers_wrote_at_once_is_made_feasible(monkeypatch):
-    work = sp._driver.Run._work
+    work = sp.solver.driver.Run._work
 
     def tear(self, until):
         work(self, until)
         self.board.x[0] += 0.5
 
-    monkeypatch.setattr(sp._driver.Run, "_work", tear)
+    monkeypatch.setattr(sp.solver.driver.Run, "_work", tear)
     X = run(sp.Factorization(A, 3, reg_x=prox.Simplex()), 20).X
     np.testing.assert_allclose(X.sum(axis=0), 1, rtol=1e-15)
     assert (X == 0).sum() > 5 and not ((X > 0) & (X < 1e-12)).any()

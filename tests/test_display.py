@@ -11,7 +11,7 @@ import pytest
 from reference import planted, run, with_l1
 
 import sapalm_lib as sp
-from sapalm_lib import _plots
+from sapalm_lib.solver import plots
 
 NAMES = ["$\\bad{$", "<b>", "=1+1", "_x$", "a" * 500, "$1 to $2"]
 RESULT = run(with_l1(pd.DataFrame(planted(20, 6, 2), columns=NAMES), 2, 0.01), 5)
@@ -70,7 +70,7 @@ def test_a_live_plot_is_one_output_that_ends_on_the_result(monkeypatch, capsys):
         sys.modules["IPython"], "get_ipython", lambda: types.SimpleNamespace(kernel=1)
     )
     monkeypatch.setattr(IPython.display, "display", display)
-    monkeypatch.setattr(_plots, "convergence", lambda history, *_: drawn.append(history))
+    monkeypatch.setattr(plots, "convergence", lambda history, *_: drawn.append(history))
     result = run(problem, 7, progress="plot")
     assert shown[0] == "new" and set(shown[1:]) == {b"PNG"}
     assert drawn[-1].iloc[-1].tolist()[:2] == [7, result.objective]

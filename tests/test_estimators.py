@@ -220,11 +220,11 @@ def test_pipelines_grid_searches_pickles_and_labels(name):
 
 @BOTH
 def test_a_seed_repeats_a_threaded_fit_and_n_jobs_sets_the_threads(name, monkeypatch):
-    data, seen, finish = abs(RNG.standard_normal((900, 700))), [], sp._driver.Run.finish
+    data, seen, finish = abs(RNG.standard_normal((900, 700))), [], sp.solver.driver.Run.finish
     monkeypatch.setattr("joblib.cpu_count", lambda: 5)
     monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", 2)
     monkeypatch.setattr(
-        sp._driver.Run, "finish", lambda run: seen.append(run.settings) or finish(run)
+        sp.solver.driver.Run, "finish", lambda run: seen.append(run.settings) or finish(run)
     )
     fits = [make(name, 8, n_jobs=3, tol=1e-3).fit(data).components_.tobytes() for _ in range(3)]
     assert len(set(fits)) == 1
@@ -254,7 +254,7 @@ def test_ctrl_c_is_raised_and_the_earlier_fit_is_kept(name, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(sp._driver.Run, "_step", interrupt)
+    monkeypatch.setattr(sp.solver.driver.Run, "_step", interrupt)
     with pytest.raises(KeyboardInterrupt):
         model.fit(X[:, :9])
     np.testing.assert_array_equal(model.transform(X), before)

@@ -15,7 +15,7 @@ from reference import every_cell, factors, holed, planted, run
 
 import sapalm_lib as sp
 from sapalm_lib import losses, prox
-from sapalm_lib._loss import CURVATURE, DERIVATIVES
+from sapalm_lib.losses.base import CURVATURE, DERIVATIVES
 
 SIGNAL = planted(40, 25, 2, noise=0.3)
 

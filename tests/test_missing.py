@@ -13,8 +13,8 @@ from reference import SCHEDULES, every_cell, factors, holed, planted, run, soft
 
 import sapalm_lib as sp
 from sapalm_lib import noise, prox
-from sapalm_lib._kernels.schedule import ACCELERATED
-from sapalm_lib._steps import Rule
+from sapalm_lib.kernels.scheduling.state import ACCELERATED
+from sapalm_lib.steps import Rule
 
 FULL = planted(60, 45, 3)
 A = holed(FULL)

@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 from reference import ROOT, planted, python
 
-from sapalm_lib import _lab as lab
-from sapalm_lib._lab import grids
+from sapalm_lib import lab
+from sapalm_lib.lab import grids
 
 
 def add_cell(path, source):

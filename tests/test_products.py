@@ -11,8 +11,9 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
-from sapalm_lib._kernels import products, simd
-from sapalm_lib._sparse import SparseMatrix
+from sapalm_lib.inputs.sparse_matrix import SparseMatrix
+from sapalm_lib.kernels.vector import product_loops as simd
+from sapalm_lib.kernels.vector import products
 
 
 @numba.njit

@@ -12,7 +12,7 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 import sapalm_lib as sp
-from sapalm_lib import _memory
+from sapalm_lib.utils import memory
 
 A = np.array([[1.5, 0, 99], [0, -2, 0.1]])
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
@@ -179,7 +179,7 @@ def test_a_huge_rank_is_refused_with_the_estimate(rank, hole):
 
 
 def test_threads_and_empty_rows_and_text_count_too(monkeypatch, read):
-    monkeypatch.setattr(_memory, "available", lambda: 2e8)
+    monkeypatch.setattr(memory, "available", lambda: 2e8)
     with pytest.raises(MemoryError, match="or the threads"):
         sp.solve(sp.Factorization(A, 500), threads=500)
     with pytest.raises(MemoryError, match="empty rows"):

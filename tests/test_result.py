@@ -9,7 +9,8 @@ import pytest
 from reference import SCHEDULES, factors, planted, run, with_l1
 from tqdm.auto import tqdm
 
-from sapalm_lib import _driver, _history
+from sapalm_lib.solver import driver as _driver
+from sapalm_lib.solver import history as _history
 
 A = planted(90, 70, 3)
 PROBLEM = with_l1(A, 3, 0.5)
@@ -83,7 +84,7 @@ def test_a_callback_sees_every_epoch_and_can_stop_the_fit():
 def test_the_bar_is_shown_when_asked_for_or_when_the_fit_is_long(
     progress, quiet, shown, capsys, monkeypatch
 ):
-    monkeypatch.setattr("sapalm_lib._progress._QUIET_SECONDS", quiet)
+    monkeypatch.setattr("sapalm_lib.solver.progress._QUIET_SECONDS", quiet)
     run(PROBLEM, 7, progress=progress, threads=2)
     assert ("7/7" in capsys.readouterr().err) == shown
 

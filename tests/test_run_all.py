@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from reference import ROOT, python
 
-from sapalm_lib import _lab as lab
+from sapalm_lib import lab
 
 
 def committed(folder):

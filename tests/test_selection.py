@@ -6,7 +6,8 @@ import pytest
 from reference import holed, planted
 
 import sapalm_lib as sp
-from sapalm_lib import _holdout, losses, prox, selection
+from sapalm_lib import losses, prox, selection
+from sapalm_lib.selection import holdout as _holdout
 
 FULL = planted(80, 50, 3, noise=1)
 A = holed(FULL, 0.5)

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from reference import Quadratic, entry_by_entry, factors, planted, with_l1
 
 import sapalm_lib as sp
-from sapalm_lib import _simulate
 from sapalm_lib.noise import Gaussian
+from sapalm_lib.solver import simulate as _simulate
 
 q = Quadratic(0.2)
 EVERY = {"record_every": 1, "keep_path": True, "seed": 0}

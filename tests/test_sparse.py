@@ -12,8 +12,8 @@ from reference import factors, run, with_l1
 
 import sapalm_lib as sp
 from sapalm_lib import prox
-from sapalm_lib._complete import Complete
-from sapalm_lib._sparse import as_matrix
+from sapalm_lib.inputs.sparse_matrix import as_matrix
+from sapalm_lib.problems.factorization.complete_layout import Complete
 
 
 def counts(rows, columns, rate=0.3, seed=0):

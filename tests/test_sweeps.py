@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from reference import ROOT
 
-from sapalm_lib._lab import grids, sweeps
+from sapalm_lib.lab import grids, sweeps
 
 HOSTILE = "=\"; raise SystemExit #{x}'\\\n$(false)"
 

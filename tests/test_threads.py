@@ -10,8 +10,9 @@ import threadpoolctl
 from reference import SCHEDULES, hooked, on_main, planted, run, with_l1
 
 import sapalm_lib as sp
-from sapalm_lib import _driver, _threads
-from sapalm_lib._kernels import schedule as kernel
+from sapalm_lib.kernels.scheduling import state as kernel
+from sapalm_lib.solver import driver as _driver
+from sapalm_lib.utils import parallel
 
 A = planted(90, 70, 3)
 PROBLEM = with_l1(A, 3, 0.5)
@@ -134,7 +135,7 @@ def test_blas_has_one_thread_during_a_fit_and_its_own_count_after():
     with threadpoolctl.threadpool_limits(2):
         run(PROBLEM, 1, callback=lambda _: seen.append((blas_threads(), threading.active_count())))
         assert seen == [({1}, threading.active_count())]
-        first, second = _threads.serial_blas(), _threads.serial_blas()
+        first, second = parallel.serial_blas(), parallel.serial_blas()
         first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
         assert blas_threads() == {1}
         second.__exit__(None, None, None)

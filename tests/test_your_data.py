@@ -13,7 +13,7 @@ import scipy.sparse
 from reference import ROOT
 
 import sapalm_lib as sp
-from sapalm_lib import _lab as lab
+from sapalm_lib import lab
 
 NOTEBOOK = ROOT / "notebooks" / "21_your_data.ipynb"
 RNG = np.random.default_rng(0)

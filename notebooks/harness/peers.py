@@ -1,0 +1,171 @@
+"""The contestants of the benchmark, behind one signature: fit(iterations) -> (X, Y).
+
+Each call is a whole fit from the raw matrix, with its checks, centring and start.
+"""
+
+import dataclasses
+import functools
+import importlib.util
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import sklearn.decomposition
+from sklearn.utils.extmath import randomized_svd
+from threadpoolctl import ThreadpoolController
+
+from sapalm_lib import prox
+from sapalm_lib.estimators import NMF, SparsePCA
+from sapalm_lib.problems.factorization.statement import Factorization
+from sapalm_lib.solver.solve import solve
+from sapalm_lib.utils.checks import Array
+
+Factors = tuple[Array, Array]
+Fit = Callable[[int], Factors]
+
+_DOUBLING = [2**power for power in range(3, 15)]
+
+
+class Case(NamedTuple):
+    """A problem. Every L1 weight is 1."""
+
+    name: str
+    model: str  # "nmf"; "spca", as in scikit-learn; or "l1", on both factors as in the paper
+    A: Any
+    rank: int
+
+
+class Entry(NamedTuple):
+    """One setting of a peer."""
+
+    peer: str
+    setting: str
+    ladder: list[int]  # the iteration counts to try
+    ways: list[Fit]  # to use the cores, all with the same iterates
+
+
+def word_counts(rows: int, columns: int, draws: int, seed: int) -> Any:
+    """Documents of uneven length, each a mixture of 20 topics over words of Zipf frequency."""
+    rng = np.random.default_rng(seed)
+    topics = rng.gamma(0.2, size=(20, columns)) / rng.permutation(np.arange(columns) + 20)
+    shares = rng.dirichlet(np.full(20, 0.1), rows) * rng.lognormal(0, 0.5, (rows, 1))
+    counts = rng.poisson(shares.T * draws / shares.sum())
+    words = [
+        rng.choice(columns, n.sum(), p=t / t.sum()) for t, n in zip(topics, counts, strict=True)
+    ]
+    cells = np.concatenate([np.arange(rows).repeat(n) for n in counts]), np.concatenate(words)
+    return scipy.sparse.csr_array((np.ones(len(cells[0])), cells), (rows, columns))
+
+
+def ours(case: Case, threads: int, seed: int, epochs: int | None) -> Factors:
+    """An asynchronous fit from a seeded start: so many epochs, or with None, the defaults."""
+    if case.model == "l1":
+        problem = Factorization(case.A, case.rank, reg_x=prox.L1(1), reg_y=prox.L1(1))
+        stop: Any = {} if epochs is None else {"max_epochs": epochs, "tol": 0}
+        result = solve(problem, threads=threads, seed=seed, progress=False, **stop)
+        return result.X, result.Y
+    stop = {} if epochs is None else {"max_iter": epochs, "tol": 0}
+    model: Any = (NMF if case.model == "nmf" else SparsePCA)(
+        case.rank, n_jobs=threads, random_state=seed, **stop
+    )
+    settings, run, results = model._settings, model._solve, []
+
+    def keep(*arguments: Any) -> Any:  # SparsePCA reports neither U nor the scale of V
+        results.append(run(*arguments))
+        return results[0]
+
+    model._settings = lambda problem: dataclasses.replace(settings(problem), schedule="sweep")
+    model._solve = keep
+    if case.model == "nmf":
+        return model.fit_transform(case.A).T, model.components_
+    model.fit(case.A)
+    return results[0][0].X, results[0][0].Y
+
+
+def installed() -> dict[str, bool]:
+    """Which of the optional peers can be imported."""
+    return {name: importlib.util.find_spec(name) is not None for name in ("spams", "pyproximal")}
+
+
+def entries(case: Case, threads: int) -> Iterator[Entry]:
+    """Every installed peer that solves this case, in each setting that may be its fastest."""
+
+    def ways(fit: Callable[..., Factors], *arguments: Any) -> list[Fit]:
+        return [functools.partial(_limited, n, fit, case, *arguments) for n in {1, threads}]
+
+    have, dense = installed(), not scipy.sparse.issparse(case.A)
+    if case.model == "nmf":
+        yield Entry("scikit-learn", "cd", [25, 50, 100, 200], ways(_sklearn_nmf))
+    if case.model == "spca":
+        processes = functools.partial(_limited, 1, _sklearn_spca, case, threads)
+        yield Entry(
+            "scikit-learn", "cd", [*_DOUBLING[:7], 1000], [*ways(_sklearn_spca, 1), processes]
+        )
+    if have["spams"] and dense and case.model != "l1":
+        turns = [False, True] if case.model == "nmf" else [False]
+        for turned, batch in [(t, b) for t in turns for b in (128, 512, 0)]:
+            setting = f"batch {batch or 'all'}{', transposed' * turned}"
+            yield Entry("SPAMS", setting, _DOUBLING, ways(_spams, threads, turned, batch))
+    if have["pyproximal"] and dense and case.model != "spca":
+        for inertia in 0.0, 0.8:
+            yield Entry("pyproximal", f"inertia {inertia}", _DOUBLING, ways(_palm, inertia))
+
+
+def _limited(blas_threads: int, fit: Callable[..., Factors], *arguments: Any) -> Factors:
+    with _pools().limit(limits=blas_threads, user_api="blas"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of stopping early, which is asked for
+        return fit(*arguments)
+
+
+@functools.cache
+def _pools() -> Any:
+    """Finding the libraries takes milliseconds, which must not count against a peer."""
+    for name in filter(installed().get, installed()):
+        importlib.import_module(name)
+    return ThreadpoolController()
+
+
+def _sklearn_nmf(case: Case, iterations: int) -> Factors:
+    model = sklearn.decomposition.NMF(case.rank, max_iter=iterations, random_state=0)
+    return model.fit_transform(case.A).T, model.components_
+
+
+def _sklearn_spca(case: Case, jobs: int, iterations: int) -> Factors:
+    """The call that its SparsePCA makes, which keeps only the directions of one factor."""
+    options = {"alpha": 1, "method": "cd", "max_iter": iterations, "n_jobs": jobs}
+    centred = case.A - case.A.mean(axis=0)
+    V, U, _ = sklearn.decomposition.dict_learning(centred.T, case.rank, random_state=0, **options)
+    return U, V.T
+
+
+def _spams(case: Case, threads: int, turned: bool, batch: int, iterations: int) -> Factors:
+    import spams
+
+    A = case.A - case.A.mean(axis=0) if case.model == "spca" else case.A
+    A = np.asfortranarray(A.T if turned else A)
+    options = {"K": case.rank, "iter": iterations, "batchsize": batch or -1, "batch": not batch}
+    if case.model == "nmf":
+        U, V = spams.nmf(A, return_lasso=True, numThreads=threads, **options)
+    else:
+        U = spams.trainDL(A, lambda1=1.0, lambda2=0.0, verbose=False, numThreads=threads, **options)
+        V = spams.lasso(A, D=U, lambda1=1.0, numThreads=threads)
+    return (V.toarray(), U.T) if turned else (U.T, V.toarray())
+
+
+def _palm(case: Case, inertia: float, iterations: int) -> Factors:
+    """PALM, or iPALM. It has no start of its own, so it gets a randomized SVD."""
+    import pyproximal
+    from pyproximal.optimization import palm
+    from pyproximal.utils.bilinear import LowRankFactorizedMatrix
+
+    U, values, V = randomized_svd(case.A, case.rank, n_iter=2, random_state=0)
+    X, Y, reg = U * np.sqrt(values), np.sqrt(values)[:, None] * V, pyproximal.L1(1.0)
+    if case.model == "nmf":
+        X, Y, reg = abs(X), abs(Y), pyproximal.Box(lower=0.0)
+    start = X.ravel(), Y.ravel()
+    loss = LowRankFactorizedMatrix(X, Y, case.A.ravel())
+    method = functools.partial(palm.iPALM, a=(inertia, inertia)) if inertia else palm.PALM
+    x, y = method(loss, reg, reg, *start, gammaf=1.0, gammag=1.0, niter=iterations)
+    return x.reshape(X.shape).T, y.reshape(Y.shape)

@@ -1,0 +1,99 @@
+"""The cluster's benchmark: what it does to its ranks, and how it compares their runs."""
+
+import atexit
+import contextlib
+import os
+import resource
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sapalm_lib import cluster
+from sapalm_lib.cluster.block import Block
+from sapalm_lib.solver.result import Result
+
+Loader = Callable[[int, int], Any]
+
+# With these, MPICH sends everything through TCP on this machine, as it would between two.
+_LOOPBACK = {
+    "MPIR_CVAR_NOLOCAL": "1",
+    "MPIR_CVAR_CH4_NETMOD": "ofi",
+    "FI_PROVIDER": "tcp",
+    "FI_TCP_IFACE": "lo",
+}
+
+
+@contextlib.contextmanager
+def over_loopback(wanted: bool = True) -> Iterator[None]:
+    """Jobs that start meanwhile share no memory."""
+    added = {k: v for k, v in _LOOPBACK.items() if wanted and k not in os.environ}
+    os.environ.update(added)
+    try:
+        yield
+    finally:
+        for name in added:
+            del os.environ[name]
+
+
+def slowed(load: Loader, factor: float) -> Loader:
+    """Every rank but the first takes this many times as long over its updates."""
+
+    def stretched(method: Any) -> Any:
+        def call(*arguments: Any) -> Any:
+            began, answer = time.perf_counter(), method(*arguments)
+            time.sleep((factor - 1) * (time.perf_counter() - began))
+            return answer
+
+        return call
+
+    def loader(start: int, stop: int) -> Any:
+        for name in ("step", "update_y") if start else ():
+            setattr(Block, name, stretched(getattr(Block, name)))
+        return load(start, stop)
+
+    return loader
+
+
+def with_memory(load: Loader, *arguments: Any, **options: Any) -> tuple[Result, float]:
+    """A fit, and the most bytes that any rank added between its loading and its end."""
+    with tempfile.TemporaryDirectory() as folder:
+
+        def loader(start: int, stop: int) -> Any:
+            import psutil
+
+            def report() -> None:
+                peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+                Path(folder, str(start)).write_text(str(peak - before))
+
+            before = psutil.Process().memory_info().rss
+            atexit.register(report)
+            return load(start, stop)
+
+        result = cluster.solve(loader, *arguments, **options)
+        return result, max(float(file.read_text()) for file in Path(folder).iterdir())
+
+
+def against(runs: pd.DataFrame, baseline: str) -> pd.DataFrame:
+    """Each setting's fit against the baseline's in the same repeat, at the baseline's last epoch.
+
+    The speedup to equal gain compares the times to the lesser of their two final gains.
+    """
+    rows = {}
+    for repeat, fits in runs.groupby("repeat"):
+        base = fits[fits["setting"] == baseline]
+        last = base.iloc[-1]
+        for setting, fit in fits[fits["epoch"] <= last["epoch"]].groupby("setting", sort=False):
+            end = fit.iloc[-1]
+            goal = min(end["gain"], last["gain"])
+            theirs, ours = (np.interp(goal, f["gain"].cummax(), f["seconds"]) for f in (base, fit))
+            rows[setting, repeat] = {
+                "equal epochs": last["seconds"] / end["seconds"],
+                "gain": end["gain"] / last["gain"],
+                "equal gain": theirs / ours,
+            }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["setting", "repeat"])

@@ -1,0 +1,113 @@
+"""Starting a job from a notebook or a plain program, and bringing its outcome back."""
+
+import contextlib
+import importlib.util
+import os
+import pickle
+import shutil
+import signal
+import subprocess
+import sys
+import sysconfig
+import tempfile
+import threading
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import IO, TypeVar, cast
+
+from sapalm_lib.cluster.failure import portable
+from sapalm_lib.cluster.team import mpi
+
+T = TypeVar("T")
+
+_ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+
+
+def run(job: Callable[[], T], ranks: int, launcher: Sequence[str] | None) -> T:
+    """Call the job on this many new ranks. Returns rank 0's answer, with its warnings or error."""
+    places = os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", "")])
+    name, *flags = launcher or ["mpiexec"]
+    program = shutil.which(name, path=places)
+    if not (program and all(map(importlib.util.find_spec, ["mpi4py", "cloudpickle"]))):
+        raise ImportError(
+            f'Starting ranks needs {name}, mpi4py and cloudpickle. Run `pip install ".[mpi]"` in '
+            "the repository, and `pip install mpich` if the machine has no MPI."
+        )
+    import cloudpickle
+
+    paths = os.pathsep.join(os.path.abspath(path) for path in sys.path)
+    code = f"import {__name__} as launch; launch.serve()"
+    with tempfile.TemporaryDirectory() as name, open(Path(name, "log"), "w+b") as log:
+        Path(name, "job").write_bytes(cloudpickle.dumps(job))
+        process = subprocess.Popen(
+            [program, *flags, "-n", str(ranks), sys.executable, "-c", code, name, str(ranks)],
+            env=_ONE_THREAD | dict(os.environ) | {"PYTHONPATH": paths},
+            bufsize=0,
+            stdin=subprocess.PIPE,  # which the launcher passes on to rank 0
+            stdout=log,
+            stderr=log,
+            start_new_session=True,  # keeps Ctrl-C from the launcher: some would kill the ranks
+        )
+        interrupted = _wait(process)
+        log.seek(0)
+        said = log.read().decode(errors="replace").strip()
+        if not Path(name, "outcome").exists():
+            if interrupted:
+                raise KeyboardInterrupt
+            raise RuntimeError(
+                f"The MPI job ended early, with exit code {process.returncode}. Any checkpoint is "
+                f"intact. It said:\n{said[-4000:]}"
+            )
+        failure, answer, caught = pickle.loads(Path(name, "outcome").read_bytes())
+    print(said, end="\n" * bool(said))
+    for category, message in caught:
+        warnings.warn(message, category, stacklevel=3)
+    if failure:
+        raise failure
+    return answer  # type: ignore[no-any-return]
+
+
+def _wait(process: "subprocess.Popen[bytes]") -> bool:
+    """The first Ctrl-C asks the ranks to stop, and the second ends them."""
+    with process:
+        try:
+            process.wait()
+            return False
+        except KeyboardInterrupt:
+            try:
+                with contextlib.suppress(BrokenPipeError):
+                    cast(IO[bytes], process.stdin).write(b"\n")
+                process.wait()
+                return True
+            finally:
+                process.terminate()
+        finally:
+            process.terminate()
+
+
+def serve() -> None:
+    """What each of those ranks runs."""
+    folder, world = Path(sys.argv[1]), mpi().COMM_WORLD
+    if world.size != int(sys.argv[2]):
+        sys.exit("The ranks cannot see one another: mpi4py uses another MPI than the launcher's.")
+    if not world.rank:
+        threading.Thread(target=_follow_caller, daemon=True).start()
+    job = pickle.loads(world.bcast(None if world.rank else (folder / "job").read_bytes()))
+    failure, answer = None, None
+    with warnings.catch_warnings(record=True, action="default") as caught:
+        try:
+            answer = job()
+        except Exception as error:  # which all ranks share, or the job would have been ended
+            failure = portable(error)
+    if not world.rank:
+        told = [(warning.category, str(warning.message)) for warning in caught or []]
+        (folder / "partial").write_bytes(pickle.dumps((failure, answer, told)))
+        (folder / "partial").replace(folder / "outcome")
+
+
+def _follow_caller() -> None:
+    """A byte from the caller is its Ctrl-C. The end of the input means that it has died."""
+    while os.read(0, 1):
+        os.kill(os.getpid(), signal.SIGINT)
+    os._exit(1)

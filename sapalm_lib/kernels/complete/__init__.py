@@ -1,0 +1,1 @@
+"""A factorization of a matrix with every cell, under the squared loss."""

@@ -1,0 +1,1 @@
+"""A factorization of the observed cells alone, under any loss."""

@@ -1,0 +1,1 @@
+"""How workers share out the blocks: atomic counters, and no lock."""

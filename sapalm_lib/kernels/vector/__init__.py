@@ -1,0 +1,1 @@
+"""The innermost loops, as vector code. Nothing here knows the method."""

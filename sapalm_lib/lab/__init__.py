@@ -1,0 +1,47 @@
+"""What the repository's notebooks share: parameters, result files and the look of figures."""
+
+from sapalm_lib.lab.drawing import (
+    COLOURS,
+    label_seconds,
+    plot_runs,
+    save_figure,
+    save_table,
+    thread_style,
+)
+from sapalm_lib.lab.parameters import check_parameters
+from sapalm_lib.lab.records import (
+    cores,
+    data_file,
+    harness,
+    load_runs,
+    located,
+    machine,
+    new_folder,
+    root,
+    save_csv,
+    save_runs,
+)
+from sapalm_lib.lab.timing import histories, least_disturbed, paired_runs
+
+__all__ = [
+    "COLOURS",
+    "check_parameters",
+    "cores",
+    "data_file",
+    "harness",
+    "histories",
+    "label_seconds",
+    "least_disturbed",
+    "load_runs",
+    "located",
+    "machine",
+    "new_folder",
+    "paired_runs",
+    "plot_runs",
+    "root",
+    "save_csv",
+    "save_figure",
+    "save_runs",
+    "save_table",
+    "thread_style",
+]

@@ -1,0 +1,1 @@
+"""A low-rank factorization as a problem. Start at statement.py."""

@@ -1,0 +1,144 @@
+"""Regularizers that tie the entries of a vector together."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.np.unsafe.ndarray import to_fixed_tuple
+
+from sapalm_lib.prox.base import COMPONENT, FLAT, VECTOR, BuiltIn, Loops, Regularizer
+from sapalm_lib.utils import checks, jit
+from sapalm_lib.utils.checks import Array
+
+
+class _Compiled(NamedTuple):
+    one: Loops  # on a vector
+    rows: Loops  # on each row of a matrix, with a row of parameters for each
+
+
+class Coupled(Regularizer):
+    """A regularizer that acts on a vector as a whole. Call this to define your own.
+
+    In a ``Composite`` the vector is a block. A matrix given to ``value`` or ``prox`` is
+    taken as a factor.
+
+    Parameters
+    ----------
+    value : function (x, *parameters) -> float
+        The penalty on the vector x; ``inf`` outside a constraint. Allow for rounding.
+    prox : function (v, step, *parameters)
+        Overwrites v with a global minimizer of ``value(w) + |w - v|^2 / (2 * step)``.
+    *parameters : float
+        Passed on to both functions, which numba compiles here, with bounds checks.
+    per : "vector" or "component"
+        In a factorization, act on each column of the factor, or on each row.
+    """
+
+    __module__ = "sapalm_lib.prox"
+    _per_vector = VECTOR
+
+    def __init__(
+        self,
+        value: Callable[..., float],
+        prox: Callable[..., None],
+        *parameters: float,
+        per: str = "vector",
+    ) -> None:
+        numbers = [types.float64] * len(parameters)
+        self._choose_scope(per)
+        self._user_code = _compile(
+            jit.compile_user(value, "the value function", types.float64(FLAT, *numbers), True),
+            jit.compile_user(
+                prox, "the prox function", types.void(FLAT, types.float64, *numbers), True
+            ),
+            len(parameters),
+            jit.uncached,
+        )
+        self._adopt(value, prox, parameters, f"per={per!r}")
+
+    def _choose_scope(self, per: str) -> None:
+        by_vector = checks.choice("per", per, ("vector", "component")) == "vector"
+        self._scope = self._per_vector if by_vector else COMPONENT
+
+    @property
+    def _code(self) -> _Compiled:
+        return self._user_code
+
+    @property
+    def _loops(self) -> Loops:
+        return self._code.one
+
+    def _table(self, count: int) -> Array:
+        if self._parameters.ndim == 1:
+            return super()._table(count)
+        if len(self._parameters) != count:
+            raise ValueError(
+                f"{self} has a count for each of {len(self._parameters)} components, but there "
+                f"are {count}. Give one for each, or a single number."
+            )
+        return self._parameters
+
+    def _rows(self, x: Array) -> Array:
+        """A copy of x with a row for each vector."""
+        if x.ndim > 2 or not x.size:
+            raise ValueError(f"x must be a vector or a factor with entries, not shape {x.shape}.")
+        return np.array(x if self._scope == COMPONENT else x.T, np.float64, order="C", ndmin=2)
+
+    def _value(self, x: Array) -> float:
+        rows = self._rows(x)
+        return self._code.rows.value(rows, self._table(len(rows)))
+
+    def _prox(self, x: Array, step: float) -> Array:
+        rows = self._rows(x)
+        self._code.rows.prox(rows, step, self._table(len(rows)), x.dtype == np.float32)
+        return (rows if self._scope == COMPONENT else rows.T).reshape(x.shape).astype(x.dtype)
+
+
+class CoupledFormulas(BuiltIn, Coupled):
+    """A coupled regularizer that ships with the library."""
+
+    def __init__(self, parameters: Any, per: str, **shown: Any) -> None:
+        self._choose_scope(per)
+        super().__init__(parameters, **shown, per=per)
+
+    @property
+    def _code(self) -> _Compiled:
+        return _cached_code(*self._formulas, self._parameters.shape[-1], jit.cached)
+
+
+def _compile(value: Any, prox: Any, count: int, compiler: Callable[..., Any]) -> _Compiled:
+    def one_value(x: Array, parameters: Array) -> float:
+        return float(value(x, *to_fixed_tuple(parameters, count)))
+
+    def one_prox(v: Array, step: float, parameters: Array, to_float32: bool) -> None:
+        prox(v, step, *to_fixed_tuple(parameters, count))
+        _round_inwards(v, to_float32)
+
+    def rows_value(x: Array, table: Array) -> float:
+        total = 0.0
+        for i in range(len(x)):
+            total += value(x[i], *to_fixed_tuple(table[i], count))
+        return total
+
+    def rows_prox(v: Array, step: float, table: Array, to_float32: bool) -> None:
+        for i in range(len(v)):
+            prox(v[i], step, *to_fixed_tuple(table[i], count))
+            _round_inwards(v[i], to_float32)
+
+    loops: list[Any] = [one_value, one_prox, rows_value, rows_prox]
+    for loop in loops:
+        loop.__qualname__ = f"{loop.__name__}_{prox.__name__}"
+    compiled = [compiler(loop) for loop in loops]
+    return _Compiled(Loops(*compiled[:2]), Loops(*compiled[2:]))
+
+
+_cached_code = functools.cache(_compile)
+
+
+@jit.formula
+def _round_inwards(v: Array, to_float32: bool) -> None:
+    """Make v round towards zero when it is stored as float32, so that it stays in any ball."""
+    for i in range(len(v) if to_float32 else 0):
+        v[i] *= 1 - 2.0**-24 if abs(np.float32(v[i])) > abs(v[i]) else 1.0

@@ -1,0 +1,1 @@
+"""Running a problem: ``solve``, ``simulate``, the driver, results and checkpoints."""

@@ -1,0 +1,1 @@
+"""Checks, compilation, threads, memory and atomic files. Nothing here knows the method."""

@@ -1,0 +1,163 @@
+"""Compilation: the library's kernels, cached on disk, and the user's functions, never cached."""
+
+import contextlib
+import functools
+import hashlib
+import inspect
+import os
+import re
+import weakref
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.extending import is_jitted, register_jitable
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# The library's source, as it was when imported.
+_SOURCES = {path: path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))}
+
+# Division by zero gives inf or NaN, which the driver reports, and lets loops vectorize.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True}
+# Kernels allocate nothing. Without reference counts, slicing a shared array is not an
+# atomic write to a cache line that every worker wants. So none may return an array.
+_KERNEL = {**_OPTIONS, "_nrt": False, "no_cfunc_wrapper": True}
+
+SOME_GENERATOR = np.random.default_rng(0)  # for its type, and for calls that draw nothing
+
+_TRUSTED: set[Any] = set()
+_BUILDS: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
+
+
+def cached(function: F, **options: Any) -> F:
+    """Compile on first call, and keep the code wherever numba finds a writable folder."""
+    # numba notices edits to a function's own file but not to its callees in other files.
+    # It names cache files after the function, so a digest in the name covers them all.
+    function.__qualname__ += "_" + hashlib.sha256(b"".join(_SOURCES.values())).hexdigest()[:12]
+    options = _OPTIONS | options
+    try:
+        compiled = numba.njit(cache=True, **options)(function)
+    except RuntimeError as error:
+        if "cannot cache" not in str(error):
+            raise
+        return uncached(function, **options)
+    if cache := getattr(compiled, "_cache", None):
+        cache.save_overload = functools.partial(_in_turn, cache.cache_path, cache.save_overload)
+    return cast(F, compiled)
+
+
+def _in_turn(folder: str, save: Callable[..., None], *arguments: Any) -> None:
+    """Two processes that save at once could give two signatures' code the same file name."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(ImportError, OSError):  # where there are no locks
+            import fcntl
+
+            stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        save(*arguments)
+
+
+def uncached(function: F, **options: Any) -> F:
+    """Compile on first call, for this process only."""
+    return cast(F, numba.njit(**_OPTIONS | options)(function))
+
+
+def kernel(function: F) -> F:
+    """Compiled code that Python calls."""
+    return cached(function, **_KERNEL)
+
+
+def subroutine(function: F) -> F:
+    """Compiled code that only kernels call. It is cached as part of them."""
+    return uncached(function, no_cpython_wrapper=True, **_KERNEL)
+
+
+def inlined(function: F) -> F:
+    """A subroutine that is always inlined, since passing its large tuples would take longer."""
+    return uncached(function, no_cpython_wrapper=True, forceinline=True, **_KERNEL)
+
+
+def reduction(function: F) -> F:
+    """A subroutine whose sums may be reordered, so that they vectorize. NaN still spreads."""
+    return uncached(function, no_cpython_wrapper=True, fastmath={"reassoc", "contract"}, **_KERNEL)
+
+
+def formula(function: F) -> F:
+    """A scalar function that both Python and compiled code call."""
+    path = Path(function.__code__.co_filename)
+    if path in _SOURCES:  # %autoreload may be importing an edit
+        _SOURCES[path] = path.read_bytes()
+    return cast(F, register_jitable(error_model="numpy")(function))
+
+
+def library_function(function: F) -> F:
+    """A loss or gradient that ships with the library, for a ``Composite``. It is cached."""
+    compiled = cached(function, fastmath={"reassoc", "contract"})
+    _TRUSTED.add(compiled)
+    return compiled
+
+
+def compile_user(function: Any, role: str, signature: Any, checked: bool = False) -> Any:
+    """Compile a user's function, with bounds checks or without, or say briefly why not.
+
+    A plain function is compiled afresh, with the globals it sees now. One that the user has
+    given to numba is compiled once, as they would expect.
+    """
+    if not is_jitted(function):
+        return _compile(function, role, signature, boundscheck=checked)
+    if function in _TRUSTED:
+        return function
+    builds = _BUILDS.setdefault(function, {})
+    if (signature, checked) not in builds:
+        options = {
+            "fastmath": function.targetoptions.get("fastmath", False),
+            "boundscheck": checked,
+        }
+        builds[signature, checked] = _compile(function.py_func, role, signature, **options)
+    return builds[signature, checked]
+
+
+def _compile(plain: Any, role: str, signature: Any, **options: Any) -> Any:
+    if not inspect.isfunction(plain):
+        raise TypeError(f"{role} must be a Python function, not {type(plain).__name__}.")
+    try:
+        return numba.njit(signature, **_OPTIONS | options)(plain)
+    except Exception as error:  # numba raises many unrelated types
+        lines = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).split('File "')[0].splitlines()
+        causes = [line.strip() for line in lines if line.strip() and "Failed in " not in line]
+        where = re.search(r'File "[^"]*", line (\d+)', str(error))
+        returns = "nothing" if signature.return_type == numba.void else "a number"
+        raise TypeError(
+            f"numba cannot compile {role} `{plain.__name__}`"
+            f"{f' (line {where[1]})' if where else ''}: {' '.join(causes[:2])[:300]}\n"
+            f"It must take {len(signature.args)} arguments, return {returns}, and use only "
+            "numbers, math, NumPy and functions decorated with @numba.njit."
+        ) from None
+
+
+def address(function: Any, signature: Any) -> int:
+    """Where a compiled function's code starts, for kernels to call without recompiling."""
+    if signature.args not in function.overloads:
+        function.compile(signature)
+    compiled = function.overloads[signature.args]
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+
+@functools.cache
+def direct(function: Any, kind: Hashable) -> Callable[..., Any]:
+    """A kernel for calls whose argument types follow from kind, so that only the first is typed.
+
+    Typing nested tuples takes numba longer than a small problem's epoch, and holds the GIL.
+    """
+    entry = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        if entry is None:
+            entry = function.compile(tuple(map(numba.typeof, arguments)))
+        return entry(*arguments)
+
+    return call
