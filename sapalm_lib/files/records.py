@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from sapalm_lib.files import numbers
+from sapalm_lib.files import cell_text
 from sapalm_lib.files.source import Source, Unreadable
 
 SEP, END = "\x1f", "\x1e"  # of cells and of records. Both count as white space.
@@ -64,7 +64,7 @@ def _fit(source: Source, head: list[tuple[int, str]], sep: str) -> float:
     width = usual_width(rows)
     even = [row for row in rows if len(row) == width]
     cells = [cell.strip() for row in even for cell in row[:30]]
-    share = sum(not numbers.is_word(cell) for cell in cells) / len(cells)
+    share = sum(not cell_text.is_word(cell) for cell in cells) / len(cells)
     if width == 1:  # a single column must not be cut at its spaces
         return 0.75 * share
     return (0.5 + 0.5 * len(even) / len(rows)) * (0.5 + share) * (0.8 if sep == " " else 1)

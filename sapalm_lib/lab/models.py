@@ -12,7 +12,7 @@ import pandas as pd
 import scipy.sparse
 
 from sapalm_lib import prox, selection
-from sapalm_lib.files import arrays, read_matrix, read_ratings, records
+from sapalm_lib.files import binary, read_matrix, read_ratings, records
 from sapalm_lib.files.source import Source, listed
 from sapalm_lib.lab import ratings
 from sapalm_lib.problems.factorization.statement import Factorization
@@ -81,7 +81,7 @@ def read(path: Path, model: str, form: str = "auto", **options: Any) -> Data:
 def _is_narrow(source: Source) -> bool:
     kind = "folder" if source.path.is_dir() or ".mtx" in source.path.suffixes else source.kind()
     if kind not in ("text", "xlsx"):
-        return kind == "parquet" and arrays.read_parquet(source).shape[1] in (3, 4)
+        return kind == "parquet" and binary.read_parquet(source).shape[1] in (3, 4)
     with warnings.catch_warnings(action="ignore"), records.opened(source, kind) as (found, _):
         rows = [text.rstrip().split(records.SEP) for _, text, _ in itertools.islice(found, 50)]
     return records.usual_width(rows) in (3, 4)

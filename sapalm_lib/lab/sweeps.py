@@ -10,7 +10,7 @@ from typing import Any
 import nbformat
 import pandas as pd
 
-from sapalm_lib.files.numbers import EXACT
+from sapalm_lib.files.cell_text import EXACT
 from sapalm_lib.lab import running
 from sapalm_lib.lab.grids import Grid
 from sapalm_lib.lab.records import located

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from sapalm_lib.files import arrays, market, numbers, records
+from sapalm_lib.files import binary, cell_text, matrix_market, records
 from sapalm_lib.files.source import Labelled, Source, listed
-from sapalm_lib.files.table import Table, as_labels, sentinels
+from sapalm_lib.files.text_table import Table, as_labels, sentinels
 from sapalm_lib.utils import checks
 
 _ID = re.compile(r"(?i:(.*[ _.])?id|index|unnamed: 0)|.*[a-z]I[dD]|")
@@ -78,7 +78,7 @@ def read_matrix(
     if checks.flag("mmap", mmap) and (kind != "npy" or missing is not None):
         raise source.error("mmap=True is for .npy files, without missing. Leave one of them out.")
     if kind == "10x":
-        A, *axes = market.read_10x(source)
+        A, *axes = matrix_market.read_10x(source)
     else:
         A = _read(source, kind, labels, listed(text), mmap)
         if A.ndim > 2:
@@ -92,20 +92,20 @@ def read_matrix(
 
 def _read(source: Source, kind: str, labels: Any, text: list[Any], mmap: bool) -> Any:
     if kind == "npy":
-        return arrays.read_npy(source, mmap)
+        return binary.read_npy(source, mmap)
     if kind in ("npz", "mat"):
-        return arrays.read_npz(source) if kind == "npz" else arrays.read_mat(source)
+        return binary.read_npz(source) if kind == "npz" else binary.read_mat(source)
     if kind == "parquet":
-        return _from_typed(source, arrays.read_parquet(source), labels)
+        return _from_typed(source, binary.read_parquet(source), labels)
     if kind == "xlsx":
         with records.opened(source, kind) as found:
             table = Table(source, *found)
     else:
         with source.text() as lines:
-            is_market = market.BANNER.match(lines.read(200))
+            is_market = matrix_market.BANNER.match(lines.read(200))
             lines.seek(0)
             if is_market:
-                return market.read(source, lines)
+                return matrix_market.read(source, lines)
             if ".mtx" in source.path.suffixes:
                 raise source.error("it must start with a %%MatrixMarket banner. Add one.")
             table = Table(source, *records.from_text(source, lines))
@@ -118,7 +118,7 @@ def _from_table(table: Table, labels: Any, text: set[int]) -> pd.DataFrame:
     j = table.position("labels", labels) if isinstance(labels, str) else used[0]
     named = names is not None and bool(_ID.fullmatch(names[j]))
     padded = all(map(str.isdecimal, samples[j])) and any(re.match(r"0\d", c) for c in samples[j])
-    wordy = not numbers.holds_numbers(Counter(samples[j]))
+    wordy = not cell_text.holds_numbers(Counter(samples[j]))
     maybe = labels is None and len(used) > 1 and j not in text and (named or padded or wordy)
     columns = list(range(table.width))
     table.read([j] if labels or maybe else [], [k for k in columns if k != j or not labels], text)

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from sapalm_lib.files import arrays, records
+from sapalm_lib.files import binary, records
 from sapalm_lib.files.source import Labelled, Source, listed
-from sapalm_lib.files.table import Table, as_labels, sentinels
+from sapalm_lib.files.text_table import Table, as_labels, sentinels
 from sapalm_lib.utils import checks
 from sapalm_lib.utils.checks import Array
 
@@ -136,7 +136,7 @@ def _from_text(source: Source, kind: str, columns: Any) -> tuple[list[Ids], Arra
 
 
 def _from_parquet(source: Source, columns: Any) -> tuple[list[Ids], Array, Any]:
-    frame = arrays.read_parquet(source)
+    frame = binary.read_parquet(source)
     frame = frame.reset_index(drop=not any(frame.index.names))
     *sides, cells = (frame.iloc[:, j] for j in _places(source, list(frame), columns))
     if cells.dtype.kind not in "biuf":

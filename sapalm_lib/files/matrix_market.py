@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from sapalm_lib.files import numbers
+from sapalm_lib.files import cell_text
 from sapalm_lib.files.source import Labelled, Source
 from sapalm_lib.utils import checks
 from sapalm_lib.utils.checks import Array
@@ -70,7 +70,7 @@ def read(source: Source, text: io.TextIOWrapper) -> Any:
 
 def _cells(source: Source, text: io.TextIOWrapper, count: int, width: int) -> Array:
     start = text.tell()
-    options: Any = {"sep": r"\s+", "comment": "%", "header": None, **numbers.EXACT}
+    options: Any = {"sep": r"\s+", "comment": "%", "header": None, **cell_text.EXACT}
     try:
         cells = pd.read_csv(text, dtype=float, na_filter=False, **options).to_numpy()
     except ValueError:
@@ -89,12 +89,12 @@ def _cells(source: Source, text: io.TextIOWrapper, count: int, width: int) -> Ar
 
 
 def _entry(source: Source, entry: int, words: list[str], width: int) -> list[float]:
-    if len(words) != width or any("," in word or numbers.is_word(word) for word in words):
+    if len(words) != width or any("," in word or cell_text.is_word(word) for word in words):
         raise source.error(
             f"entry {entry} is {' '.join(words)!r:.80}, and must be {width} numbers, with a point "
             "for any decimals. Correct it."
         )
-    return [numbers.number(word) for word in words]
+    return [cell_text.number(word) for word in words]
 
 
 def read_10x(source: Source) -> Labelled:

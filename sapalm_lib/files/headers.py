@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sapalm_lib.files.numbers import holds_numbers, is_missing, is_number, is_word, number
+from sapalm_lib.files.cell_text import holds_numbers, is_missing, is_number, is_word, number
 from sapalm_lib.files.records import SEP, Record, usual_width
 from sapalm_lib.files.source import Source
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sapalm_lib.files import layout, numbers
+from sapalm_lib.files import cell_text, headers
 from sapalm_lib.files.records import END, SEP, Record
 from sapalm_lib.files.source import Source, listed
 from sapalm_lib.utils import checks
@@ -27,7 +27,9 @@ _TRUTH = {"true": True, "false": False}
 def sentinels(source: Source) -> list[float]:
     """The numbers among the marks of a missing cell."""
     marks = listed(source.missing)
-    values = [numbers.number(m, source.decimal or ".") if isinstance(m, str) else m for m in marks]
+    values = [
+        cell_text.number(m, source.decimal or ".") if isinstance(m, str) else m for m in marks
+    ]
     return [value for value in values if value == value]
 
 
@@ -50,7 +52,7 @@ class Table:
         while (rows < 20 or (rows < 200 and cells < 100_000)) and (record := next(records, None)):
             head.append(record)
             rows, cells = rows + (not record[2]), cells + record[1].count(SEP)
-        self.source, self.sep, self.layout = source, sep, layout.find(source, head, triples)
+        self.source, self.sep, self.layout = source, sep, headers.find(source, head, triples)
         self.width = width = len(self.layout.columns)
         names = self.layout.names
         self.names = pd.RangeIndex(width) if names is None else pd.Index(names)
@@ -69,7 +71,7 @@ class Table:
             source.warn(f"its last row is {label!r}. Remove it if it is a sum.")
 
     def _ignores(self, record: Record) -> bool:
-        return layout.is_comment(record, self.width) and not record[1].startswith("#N/A")
+        return headers.is_comment(record, self.width) and not record[1].startswith("#N/A")
 
     def _evened(self, line: int, cells: list[str]) -> str:
         if len(cells) < self.width or "".join(cells[self.width :]).strip():
@@ -91,17 +93,17 @@ class Table:
     def read(self, raw: Collection[int], typed: list[int], text: Collection[int] = ()) -> None:
         """Parse the columns: some for ``raw``, and others for ``frame``, of which some are text."""
         source, marks = self.source, {str(mark) for mark in listed(self.source.missing)}
-        self._marks, self._typed = marks | numbers.MISSING, typed
+        self._marks, self._typed = marks | cell_text.MISSING, typed
         samples = (self.layout.columns[j] for j in typed if j not in text)
-        cells = (c for s in samples if numbers.holds_numbers(Counter(s[:50])) for c in s)
+        cells = (c for s in samples if cell_text.holds_numbers(Counter(s[:50])) for c in s)
         cells = (cell for cell in itertools.islice(cells, 20_000) if cell not in marks)
-        shown, doubtful = numbers.decimal_mark(cells)
+        shown, doubtful = cell_text.decimal_mark(cells)
         known = source.decimal or shown
         self._decimal = known or ("," if self.sep == ";" else ".")
         self._parse(raw, text)
         if not known:
             later = (c for j in self._numeric for c in self._cells[j][1] if c not in marks)
-            shown, more = numbers.decimal_mark(later)
+            shown, more = cell_text.decimal_mark(later)
             if shown is None:
                 self._settle([*doubtful, *more])
             elif shown != self._decimal:
@@ -111,7 +113,7 @@ class Table:
 
     def _parse(self, raw: Collection[int], text: Collection[int]) -> None:
         self._text.seek(0)
-        missing: Any = dict.fromkeys(set(self._typed) - set(raw), sorted(numbers.MISSING))
+        missing: Any = dict.fromkeys(set(self._typed) - set(raw), sorted(cell_text.MISSING))
         self._parsed = pd.read_csv(
             self._text.buffer,
             sep=SEP,
@@ -125,7 +127,7 @@ class Table:
             skip_blank_lines=False,
             decimal=self._decimal,
             low_memory=False,
-            **numbers.EXACT,
+            **cell_text.EXACT,
         )
         kinds = self._parsed.dtypes.to_dict()
         self._cells = {j: self.raw(j) for j in self._typed if kinds[j].kind not in "iuf"}
@@ -134,7 +136,7 @@ class Table:
     def _settle(self, doubtful: list[str]) -> None:
         """With no cell to tell, 1.234 is a fraction unless semicolons suggest otherwise."""
         if cell := next((cell for cell in doubtful if "," in cell or self.sep == ";"), None):
-            either = " or ".join(f"{numbers.number(cell, mark):g}" for mark in ".,")
+            either = " or ".join(f"{cell_text.number(cell, mark):g}" for mark in ".,")
             message = f"{cell!r} could be {either}. Pass decimal='.' or decimal=','."
             if self.sep != ",":
                 raise self.source.error(message)
@@ -152,7 +154,7 @@ class Table:
         codes, cells = self._cells.get(j) or self.raw(j)
         every = len(cells) // 2000 + 1
         counts = zip(cells[::every], np.bincount(codes)[::every].tolist(), strict=True)
-        return numbers.holds_numbers({c: n for c, n in counts if c not in self._marks})
+        return cell_text.holds_numbers({c: n for c, n in counts if c not in self._marks})
 
     def frame(self, columns: list[int], labels: Any = None, numeric: bool = False) -> pd.DataFrame:
         """These columns: floats, or else truth values, times or text. Stray words are refused."""
@@ -173,14 +175,14 @@ class Table:
 
     def _numbers(self, j: int, labels: Any, required: bool) -> Array:
         codes, cells = self._cells[j]
-        values = np.array([numbers.number(cell, self._decimal) for cell in cells])
-        absent = np.array([cell in self._marks or numbers.is_missing(cell) for cell in cells])
+        values = np.array([cell_text.number(cell, self._decimal) for cell in cells])
+        absent = np.array([cell in self._marks or cell_text.is_missing(cell) for cell in cells])
         if (row := checks.first((np.isnan(values) & ~absent)[codes])) is not None:
             cell, line, name = cells[codes[row]], self.lines[row], self.names.tolist()[j]
             where = f"line {line}" + ("" if labels is None else f" (row {labels.tolist()[row]!r})")
             where += f", column {name!r}" if self.layout.names else f", column {j + 1}"
             remedies = ["Correct the cell", f"pass missing={cell!r} if it marks a missing one"]
-            if numbers.is_number(cell):
+            if cell_text.is_number(cell):
                 remedies[1] = f"pass decimal if {self._decimal!r} is not the decimal mark"
             remedies += [f"pass text=[{name!r}] if the column holds words"] * (not required)
             remedies += ["labels=True if it names the rows"] * (j == 0 and not required)
