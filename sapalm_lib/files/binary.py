@@ -8,7 +8,7 @@ import sys
 import tempfile
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,9 @@ import scipy.sparse
 
 from sapalm_lib.files.source import Source
 from sapalm_lib.inputs.sparse_matrix import undamaged
+from sapalm_lib.utils.arrays import Sparse
 from sapalm_lib.utils.atomic_files import npy_header
+from sapalm_lib.utils.checks import Array
 
 # SciPy's reader can crash on a damaged file, so it gets a process of its own.
 _CONVERT_MAT = """
@@ -30,53 +32,101 @@ else:
 """
 
 
-def read_npy(source: Source, mmap: bool = False) -> Any:
+class _Variable(NamedTuple):
+    """What a MATLAB file says of a variable before it is read."""
+
+    shape: tuple[int, ...]
+    matlab_class: str
+
+    def holds_numbers(self) -> bool:
+        return self.matlab_class not in ("cell", "struct", "char")
+
+
+def read_npy(source: Source, mmap: bool = False) -> Array:
     """One array."""
+    array: Array
     with source.opened() as file:
         if mmap and not isinstance(file, io.BufferedReader):
             raise source.error("it is compressed, so mmap=True cannot map it. Unpack it first.")
-        _check(source, *npy_header(file), mapped=mmap)
+        shape, dtype = npy_header(file)
+        _check_matrix(source, shape, dtype)
         file.seek(0)
         if mmap:
-            return np.load(source.path, mmap_mode="r", allow_pickle=False)
-        return np.lib.format.read_array(file, allow_pickle=False)
+            array = np.load(source.path, mmap_mode="r", allow_pickle=False)
+        else:
+            _check_memory(source, shape, dtype)
+            array = np.lib.format.read_array(file, allow_pickle=False)
+    return array
 
 
-def read_npz(source: Source) -> Any:
+def read_npz(source: Source) -> Array | Sparse:
     """A sparse matrix from ``scipy.sparse.save_npz``, or one of the arrays from ``np.savez``."""
     with source.opened() as file, zipfile.ZipFile(file) as archive:
-        headers = {name[:-4]: npy_header(archive.open(name)) for name in archive.namelist()}
-        if {"format", "shape", "data"} <= set(headers):
+        headers = {
+            member.removesuffix(".npy"): npy_header(archive.open(member))
+            for member in archive.namelist()
+        }
+        is_sparse = {"format", "shape", "data"} <= set(headers)
+        if is_sparse:
             for shape, dtype in headers.values():
                 source.require(math.prod(shape) * dtype.itemsize, "the matrix in it")
             file.seek(0)
             return _checked_sparse(source, scipy.sparse.load_npz(file))
-        likely = [k for k, (shape, dtype) in headers.items() if _is_matrix(shape, dtype.kind)]
-        name = source.chosen("array", list(headers), likely or list(headers))
-        _check(source, *headers[name])
+
+        matrices = [
+            name
+            for name, (shape, dtype) in headers.items()
+            if dtype.kind in "biufc" and _has_two_axes(shape)
+        ]
+        name = source.chosen("array", list(headers), matrices or list(headers))
+        shape, dtype = headers[name]
+        _check_matrix(source, shape, dtype)
+        _check_memory(source, shape, dtype)
         return np.lib.format.read_array(archive.open(f"{name}.npy"), allow_pickle=False)
 
 
-def read_mat(source: Source) -> Any:
+def read_mat(source: Source) -> Array | Sparse:
     """One variable of a MATLAB file."""
+    with source.opened() as file, tempfile.TemporaryDirectory() as folder:
+        unpacked = Path(folder) / "plain.mat"
+        with unpacked.open("wb") as copy:
+            shutil.copyfileobj(file, copy)
+        name = _chosen_variable(source, unpacked)
+        converted = Path(folder) / "matrix.npz"
+        _convert_mat(unpacked, name, converted)
+        # Under the name of the user's file, so that any message names that.
+        renamed = converted.replace(converted.with_name(source.path.name))
+        return read_npz(Source(renamed))
+
+
+def _chosen_variable(source: Source, unpacked: Path) -> str:
+    """The name of the variable to read, once its type and its size have been checked."""
     from scipy.io import whosmat
 
-    with source.opened() as file, tempfile.TemporaryDirectory() as folder:
-        plain, out = Path(folder) / "plain.mat", Path(folder) / "matrix.npz"
-        with plain.open("wb") as copy:
-            shutil.copyfileobj(file, copy)
-        found = {name: (shape, kind) for name, shape, kind in whosmat(plain)}
-        kinds = {k: "O" if c in ("cell", "struct", "char") else "f" for k, (_, c) in found.items()}
-        likely = [name for name, (shape, _) in found.items() if _is_matrix(shape, kinds[name])]
-        shape, kind = found[name := source.chosen("variable", list(found), likely or list(found))]
-        if kinds[name] == "O":
-            raise source.error(f"{name!r} is a {kind} array. Save the matrix as a plain variable.")
-        _check(source, shape, np.dtype(float), mapped=kind == "sparse")
-        command = [sys.executable, "-P", "-c", _CONVERT_MAT, str(plain), name, str(out)]
-        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
-        if done.returncode:
-            raise OSError(done.stderr.strip().rpartition("\n")[2] or "SciPy's reader crashed")
-        return read_npz(Source(out.replace(out.with_name(source.path.name))))  # for its messages
+    variables = {name: _Variable(shape, kind) for name, shape, kind in whosmat(unpacked)}
+    matrices = [
+        name
+        for name, variable in variables.items()
+        if variable.holds_numbers() and _has_two_axes(variable.shape)
+    ]
+    name = source.chosen("variable", list(variables), matrices or list(variables))
+    variable = variables[name]
+    if not variable.holds_numbers():
+        raise source.error(
+            f"{name!r} is a {variable.matlab_class} array. Save the matrix as a plain variable."
+        )
+    _check_matrix(source, variable.shape, np.dtype(float))
+    if variable.matlab_class != "sparse":
+        _check_memory(source, variable.shape, np.dtype(float))
+    return name
+
+
+def _convert_mat(mat: Path, name: str, npz: Path) -> None:
+    command = [sys.executable, "-P", "-c", _CONVERT_MAT, str(mat), name, str(npz)]
+    done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    if done.returncode:
+        last_line = done.stderr.strip().split("\n")[-1]
+        raise OSError(last_line or "SciPy's reader crashed")
 
 
 def read_parquet(source: Source) -> pd.DataFrame:
@@ -87,17 +137,19 @@ def read_parquet(source: Source) -> pd.DataFrame:
         raise ImportError("Reading Parquet needs pyarrow. Run `pip install pyarrow`.") from None
     with source.opened() as file:
         table = pyarrow.parquet.ParquetFile(file)
-        rows, columns = table.metadata.num_rows, table.metadata.num_columns
+        rows = table.metadata.num_rows
+        columns = table.metadata.num_columns
         source.require(16 * rows * columns, f"its table of {rows:,} x {columns:,}")
         frame: pd.DataFrame = table.read(use_pandas_metadata=True).to_pandas()
     return frame
 
 
-def _is_matrix(shape: tuple[int, ...], kind: str) -> bool:
-    return kind in "biufc" and sum(size > 1 for size in shape) >= 2
+def _has_two_axes(shape: tuple[int, ...]) -> bool:
+    """Whether it is more than a vector. MATLAB gives even a number the shape (1, 1)."""
+    return sum(size > 1 for size in shape) >= 2
 
 
-def _check(source: Source, shape: tuple[int, ...], dtype: np.dtype, mapped: bool = False) -> None:
+def _check_matrix(source: Source, shape: tuple[int, ...], dtype: np.dtype) -> None:
     if dtype.hasobject:
         raise source.error(
             "it holds Python objects, and unpickling them could run any code. Save plain numbers."
@@ -107,14 +159,16 @@ def _check(source: Source, shape: tuple[int, ...], dtype: np.dtype, mapped: bool
         raise source.error(f"it holds {what}, and a matrix needs real numbers. Convert it.")
     if len(shape) < 2 or 0 in shape:
         raise source.error(f"its array has shape {shape}, and a matrix needs rows and columns.")
-    if not mapped:
-        what = f"its array of {' x '.join(f'{size:,}' for size in shape)}"
-        remedy = "Check the file, or pass mmap=True if it is a plain .npy."
-        source.require(math.prod(shape) * dtype.itemsize, what, remedy)
 
 
-def _checked_sparse(source: Source, A: Any) -> Any:
-    _check(source, A.shape, A.dtype, mapped=True)
+def _check_memory(source: Source, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    sizes = " x ".join(f"{size:,}" for size in shape)
+    remedy = "Check the file, or pass mmap=True if it is a plain .npy."
+    source.require(math.prod(shape) * dtype.itemsize, f"its array of {sizes}", remedy)
+
+
+def _checked_sparse(source: Source, A: Sparse) -> Sparse:
+    _check_matrix(source, A.shape, A.dtype)
     source.require(8 * sum(A.shape), f"its matrix of {A.shape[0]:,} x {A.shape[1]:,}")
     if A.format == "bsr":
         A.check_format()

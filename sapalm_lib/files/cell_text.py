@@ -3,32 +3,45 @@
 import math
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Literal, TypedDict
 
 import pandas as pd
 
-# Before version 3.1, pandas rounds the last digit of a float wrongly unless it is told not to.
+
+class _Precision(TypedDict, total=False):
+    float_precision: Literal["round_trip"]
+
+
+# Options for pd.read_csv. Before version 3.1, it rounds the last digit of a float wrongly unless
+# it is told not to.
 _OLD_PANDAS = [int(part) for part in pd.__version__.split(".")[:2]] < [3, 1]
-EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
+EXACT: _Precision = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 
 # In a column of numbers these count in any case, and so does "none".
 MISSING = frozenset(["", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>"])
 _MISSING_NUMBER = frozenset(mark.lower() for mark in [*MISSING, "none", "-nan"])
 
 _GAPS = " '\u2019\u00a0\u2009\u202f"  # which separate thousands in either convention
-_OTHER = {".": ",", ",": "."}
-_SIGN = "[-+\u2212]?"
-_PATTERNS = {
-    mark: re.compile(
-        rf"{_SIGN}(((\d+|[1-9]\d{{0,2}}((,\d\d)*[{other}]\d{{3}}|[{_GAPS}]\d{{3}})+)([{mark}]\d*)?"
-        rf"|[{mark}]\d+)(e[-+]?\d+|d[-+]\d+)?|inf(inity)?)",
-        re.ASCII | re.IGNORECASE,
-    )
-    for mark, other in _OTHER.items()
-}
-_TO_PYTHON = {
-    mark: str.maketrans(f"{mark}\u2212dD", ".-ee", other + _GAPS) for mark, other in _OTHER.items()
-}
+
+
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    sign = "[-+\u2212]?"
+    group = rf"(,\d\d)*[{thousands}]\d{{3}}|[{_GAPS}]\d{{3}}"  # with India's, as in 12,34,567
+    whole = rf"\d+|[1-9]\d{{0,2}}({group})+"
+    digits = rf"({whole})([{decimal}]\d*)?|[{decimal}]\d+"
+    exponent = r"e[-+]?\d+|d[-+]\d+"  # Fortran writes 1D+3
+    return re.compile(rf"{sign}(({digits})({exponent})?|inf(inity)?)", re.ASCII | re.IGNORECASE)
+
+
+def _to_python(decimal: str, thousands: str) -> dict[int, int | None]:
+    """The translation of such a number into what ``float`` reads."""
+    return str.maketrans(f"{decimal}\u2212dD", ".-ee", thousands + _GAPS)
+
+
+# Both by decimal mark.
+_PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_TO_PYTHON = {".": _to_python(".", ","), ",": _to_python(",", ".")}
+
 _UNIT = "[$%\u20ac\u00a3\u00a5]"
 _DECORATED = re.compile(rf"[-+(<>]?{_UNIT}? ?-?\d[\d.,{_GAPS}]*({_UNIT}|(?<= )[a-zµ°/]{{1,3}})?\)?")
 _DATE = re.compile(r"\d+\.\d\d?\.\d+")
@@ -51,8 +64,9 @@ def is_word(cell: str) -> bool:
 
 def number(cell: str, decimal: str = ".") -> float:
     """The cell's value, or NaN if it has none under this decimal mark."""
-    matched = _PATTERNS[decimal].fullmatch(cell)
-    return float(cell.translate(_TO_PYTHON[decimal])) if matched else math.nan
+    if not _PATTERNS[decimal].fullmatch(cell):
+        return math.nan
+    return float(cell.translate(_TO_PYTHON[decimal]))
 
 
 def holds_numbers(counts: Mapping[str, int]) -> bool:
@@ -60,21 +74,38 @@ def holds_numbers(counts: Mapping[str, int]) -> bool:
 
     It is if half of its cells, or of its distinct ones, are numbers or such as 5%, $5 and 5 kg.
     """
-    cells = distinct = 0
+    lead_in_cells = 0  # of numbers over words
+    lead_in_distinct = 0
     for cell, count in counts.items():
-        if not is_missing(cell):
-            numeric = is_number(cell) or (_DECORATED.fullmatch(cell) and not _DATE.fullmatch(cell))
-            cells += count if numeric else -count
-            distinct += 1 if numeric else -1
-    return cells >= 0 or distinct >= 0
+        if is_missing(cell):
+            continue
+        vote = 1 if is_number(cell) or _is_decorated_number(cell) else -1
+        lead_in_cells += vote * count
+        lead_in_distinct += vote
+    return lead_in_cells >= 0 or lead_in_distinct >= 0
+
+
+def _is_decorated_number(cell: str) -> bool:
+    return bool(_DECORATED.fullmatch(cell)) and not _DATE.fullmatch(cell)
 
 
 def decimal_mark(cells: Iterable[str]) -> tuple[str | None, list[str]]:
     """The mark that most of the cells demand, if any does, and those that could have either."""
-    lead, settled, doubtful = 0, False, []
+    points = 0
+    commas = 0
+    doubtful = []
     for cell in cells:
-        if "." in cell or "," in cell:
-            point, comma = (bool(pattern.fullmatch(cell)) for pattern in _PATTERNS.values())
-            lead, settled = lead + point - comma, settled or point != comma
-            doubtful += [cell] * (point and comma)
-    return ("." if lead >= 0 else ",") if settled else None, doubtful
+        if "." not in cell and "," not in cell:
+            continue
+        fits_point = _PATTERNS["."].fullmatch(cell)
+        fits_comma = _PATTERNS[","].fullmatch(cell)
+        if fits_point and fits_comma:
+            doubtful.append(cell)
+        elif fits_point:
+            points += 1
+        elif fits_comma:
+            commas += 1
+    if points == commas == 0:
+        return None, doubtful
+    mark = "." if points >= commas else ","
+    return mark, doubtful

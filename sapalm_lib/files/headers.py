@@ -2,6 +2,7 @@
 
 import itertools
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from sapalm_lib.files.source import Source
 Row = list[str]
 
 
-class Layout(NamedTuple):
+class Head(NamedTuple):
     """What the first records tell."""
 
     start: int  # the first line of data
@@ -21,62 +22,102 @@ class Layout(NamedTuple):
     columns: list[Row]  # their first cells
 
 
+class _Column(NamedTuple):
+    """A cell that may be a name, and the cells beneath it."""
+
+    top: str
+    below: Row
+    numeric: bool  # whether those beneath are meant as numbers
+
+
 def is_comment(record: Record, width: int) -> bool:
     """Whether a line starts with "# ", or with "#" and is no row. "#1" can be a label."""
     _, text, marked = record
-    return marked or (text[0] == "#" and (text.count(SEP) + 1 < width or SEP not in text.strip()))
+    if marked:
+        return True
+    if not text.startswith("#"):
+        return False
+    return text.count(SEP) + 1 < width or SEP not in text.strip()
 
 
-def find(source: Source, head: list[Record], triples: bool) -> Layout:
+def find(source: Source, records: list[Record], triples: bool) -> Head:
     """Skip any title, and take the header if there is one."""
-    cells = {line: [cell.strip() for cell in text.split(SEP)] for line, text, _ in head}
-    width = usual_width(cells[line] for line, _, marked in head if not marked)
-    lines = [record[0] for record in head if not is_comment(record, max(width, 2))]
+    cells = {line: [cell.strip() for cell in text.split(SEP)] for line, text, _ in records}
+    width = usual_width(cells[line] for line, _, marked in records if not marked)
+    lines = [
+        line
+        for line, text, marked in records
+        if not is_comment((line, text, marked), max(width, 2))
+    ]
     rows = [_trimmed(cells[line], width) for line in lines]
     if not rows:
         raise source.error("it has no rows. Check that it is the right file, and any skip.")
-    span = sum(map(any, _columns(rows[len(rows) // 2 :], width)))
-    top = 0
-    while top < len(rows) - 1 and _is_note(rows[top], width, span):
-        top += 1
+
+    top = _count_notes(rows, width)  # the first row of data, as far as is known
     names = None
     if source.header is not False:
-        below = _columns(rows[top:], width)
-        # Ids can be anything, so a third cell that is a number makes a rating.
-        rating = triples and any(map(is_number, rows[top][2:3])) and not _count_up(rows[top])
-        rest = _columns(rows[top + 1 :], width)
-        header = not rating and _is_header(source, lines[top], rows[top], rest)
-        if top and not header and (names := _lacking_a_cell(rows[top - 1], below)):
+        is_header = _starts_with_header(source, lines[top], rows[top:], width, triples)
+        if top > 0 and not is_header:
+            names = _header_lacking_a_cell(rows[top - 1], _columns(rows[top:], width))
+        if names is not None:
             width = len(names)
-        elif header or source.header:
-            names, top = rows[top], top + 1
+        elif is_header or source.header:
+            names = rows[top]
+            top += 1
     if names is None:  # then only lone titles go, since the other notes may be rows with holes
-        labelled = not holds_numbers(Counter(_columns(rows[top:], width)[0]))
-        lone = [sum(map(bool, r)) == 1 and (len(r) < width or not labelled) for r in rows[:top]]
-        top = [*lone, False].index(False)
+        top = _count_lone_titles(rows[:top], _columns(rows[top:], width))
         above = _trimmed(cells.get(lines[top] - 1, []), width)  # as np.savetxt writes a header
         if source.header is None and len(above) == width > 1 and all(map(is_word, above)):
             names = above
     if top == len(rows):
         raise source.error("it has a header and no rows. Pass header=False if that line is data.")
-    return Layout(lines[top], names, _columns([_trimmed(r, width) for r in rows[top:]], width))
+    data = [_trimmed(row, width) for row in rows[top:]]
+    return Head(lines[top], names, _columns(data, width))
 
 
 def _trimmed(row: Row, width: int) -> Row:
+    """Without the cells beyond the width, if all of those are empty."""
     return row if any(row[width:]) else row[:width]
 
 
 def _columns(rows: list[Row], width: int) -> list[Row]:
+    """The columns of those rows that have this width."""
     even = [row for row in rows if len(row) == width]
-    return [list(column) for column in zip(*even, strict=True)] or [[]] * width
+    if not even:
+        return [[] for _ in range(width)]
+    return [list(column) for column in zip(*even, strict=True)]
 
 
-def _is_note(row: Row, width: int, span: int) -> bool:
+def _count_notes(rows: list[Row], width: int) -> int:
+    """How many rows at the top are titles or remarks. The last row never is."""
+    lower_half = rows[len(rows) // 2 :]
+    used_columns = sum(any(column) for column in _columns(lower_half, width))
+    count = 0
+    while count < len(rows) - 1 and _is_note(rows[count], width, used_columns):
+        count += 1
+    return count
+
+
+def _is_note(row: Row, width: int, used_columns: int) -> bool:
+    """Whether a row starts with a word, and has the wrong width or is at least half empty."""
     filled = [cell for cell in row if cell]
-    return any(map(is_word, filled[:1])) and (len(row) != width or 2 * len(filled) <= span)
+    if not filled or not is_word(filled[0]):
+        return False
+    return len(row) != width or 2 * len(filled) <= used_columns
 
 
-def _lacking_a_cell(row: Row, columns: list[Row]) -> Row | None:
+def _count_lone_titles(notes: list[Row], columns: list[Row]) -> int:
+    """How many of the first notes have a single cell, which cannot be the label of an empty row."""
+    labelled = not holds_numbers(Counter(columns[0]))
+    for count, note in enumerate(notes):
+        filled = [cell for cell in note if cell]
+        could_be_a_row = labelled and len(note) >= len(columns)
+        if len(filled) != 1 or could_be_a_row:
+            return count
+    return len(notes)
+
+
+def _header_lacking_a_cell(row: Row, columns: list[Row]) -> Row | None:
     """The names, if this row is a header that has none for the labels, or for a last separator."""
     if len(row) == len(columns) and not row[0] and row[-1]:
         return row
@@ -85,45 +126,89 @@ def _lacking_a_cell(row: Row, columns: list[Row]) -> Row | None:
     if not any(columns[-1]):
         return row
     first = columns[0]
-    counted = not holds_numbers(Counter(first)) or _count_up(first)
-    return ["", *row] if counted and len(set(first)) == len(first) and len(row) > 1 else None
+    like_labels = not holds_numbers(Counter(first)) or _count_up(first)
+    distinct = len(set(first)) == len(first)
+    if like_labels and distinct and len(row) > 1:
+        return ["", *row]
+    return None
 
 
-def _is_header(source: Source, line: int, row: Row, columns: list[Row]) -> bool:
-    pairs = [(cell, column) for cell, column in zip(row, columns, strict=False) if any(column)]
-    if not pairs or len(row) != len(columns):
+def _starts_with_header(
+    source: Source, line: int, rows: list[Row], width: int, triples: bool
+) -> bool:
+    """Whether the first of these rows, which is on this line, names the columns."""
+    row = rows[0]
+    # Ids can be anything, so a third cell that is a number makes a rating.
+    if triples and len(row) > 2 and is_number(row[2]) and not _count_up(row):
+        return False
+    columns = [
+        _Column(top, below, holds_numbers(Counter(below[:50])))
+        for top, below in zip(row, _columns(rows[1:], width), strict=False)
+        if any(below)
+    ]
+    if not columns or len(row) != width:
         return not any(map(is_number, row))
-    numeric = [holds_numbers(Counter(column[:50])) for _, column in pairs]
-    over = [pair for pair, yes in zip(pairs, numeric, strict=True) if yes]
-    recurs = any(c and c in column for (c, column), n in zip(pairs, numeric, strict=True) if not n)
-    if not over:
-        return not recurs and all(cell for cell, _ in pairs[1:])
-    words = [cell for cell, _ in over if is_word(cell)]
-    figures = [cell for cell, _ in over if is_number(cell)]
-    below = [column for cell, column in over if is_number(cell)]
-    corner, first = pairs[0]
-    if not corner and all(cell for cell, _ in pairs[1:]) and all(first) and not recurs:
-        counted = len(first) > 1 and _count_up(first)
-        if len(pairs) > 1 and (not numeric[0] or counted or _count_up(figures, ("0",))):
-            return True
-    rising = _rise(figures) and not all(map(_rise, zip(*below, strict=True)))
-    if _are_names(figures, below) or (words == [corner] and rising):
+    if _tops_are_names(columns):
         return True
-    holes = sum(is_missing(cell) and cell != "" for cell, _ in over)
-    if words and not recurs and len(words) > len(figures) + holes:
+    if source.header is None:
+        _report_doubt(source, line, row, columns)
+    return False
+
+
+def _tops_are_names(columns: list[_Column]) -> bool:
+    # A word that comes again beneath itself is a category.
+    recurs = any(
+        column.top and column.top in column.below for column in columns if not column.numeric
+    )
+    all_named = all(column.top for column in columns[1:])
+    if not any(column.numeric for column in columns):
+        return all_named and not recurs
+    if all_named and not recurs and _has_empty_corner(columns):
         return True
-    if source.header is None and words:
+
+    words = _words_over_numbers(columns)
+    figures = _figures(columns)
+    if _are_positions_or_years(figures):
+        return True
+    if words == [columns[0].top] and _only_tops_rise(figures):
+        return True
+    holes = sum(column.top != "" and is_missing(column.top) for column in columns if column.numeric)
+    return not recurs and len(words) > len(figures) + holes
+
+
+def _report_doubt(source: Source, line: int, row: Row, columns: list[_Column]) -> None:
+    """Refuse, or warn of, a row that is taken for data and has something of a header."""
+    if words := _words_over_numbers(columns):
         column = row.index(words[0]) + 1
         raise source.error(
             f"line {line} could be a header, or a row with a stray {words[0]!r} in column "
             f"{column}. Pass header=True or header=False, or skip={line} to leave it out."
         )
-    if source.header is None and rising and len(figures) >= 8:
+    figures = _figures(columns)
+    if len(figures) >= 8 and _only_tops_rise(figures):
         source.warn(
             f"the numbers in line {line} rise like names, but were read as data. Pass header=True "
             "or header=False."
         )
-    return False
+
+
+def _words_over_numbers(columns: list[_Column]) -> Row:
+    return [column.top for column in columns if column.numeric and is_word(column.top)]
+
+
+def _figures(columns: list[_Column]) -> list[_Column]:
+    """The columns of numbers whose top cell is a number too."""
+    return [column for column in columns if column.numeric and is_number(column.top)]
+
+
+def _has_empty_corner(columns: list[_Column]) -> bool:
+    """Whether the first column has labels and no name, as when pandas writes its index."""
+    first = columns[0]
+    if len(columns) == 1 or first.top or not all(first.below):
+        return False
+    rows_counted = len(first.below) > 1 and _count_up(first.below)
+    columns_counted = _count_up([column.top for column in _figures(columns)], starts=("0",))
+    return not first.numeric or rows_counted or columns_counted
 
 
 def _count_up(cells: Row, starts: tuple[str, ...] = ("0", "1")) -> bool:
@@ -133,20 +218,36 @@ def _count_up(cells: Row, starts: tuple[str, ...] = ("0", "1")) -> bool:
     return all(cell == str(n) for n, cell in enumerate(cells, int(cells[0])))
 
 
-def _rise(cells: Row | tuple[str, ...]) -> bool:
+def _only_tops_rise(figures: list[_Column]) -> bool:
+    """Whether the top cells rise from left to right, as wavelengths do, and some row does not."""
+    tops = [column.top for column in figures]
+    rows = zip(*(column.below for column in figures), strict=True)
+    return _rise(tops) and not all(map(_rise, rows))
+
+
+def _rise(cells: Sequence[str]) -> bool:
     values = [number(cell.replace(",", ".")) for cell in cells]
     return len(values) > 2 and all(a < b for a, b in itertools.pairwise(values))
 
 
-def _are_names(figures: Row, below: list[Row]) -> bool:
-    """Whether numbers are positions or years, and so unlike the cells beneath them."""
-    if not figures or not all(cell.isdecimal() for cell in figures):
+def _are_positions_or_years(figures: list[_Column]) -> bool:
+    """Whether the top cells are such numbers, and unlike most of the cells beneath them."""
+    tops = [column.top for column in figures]
+    if not tops or not all(top.isdecimal() for top in tops):
         return False
-    cells = [cell for column in below for cell in column[:20] if is_number(cell)]
-    if len(figures) > 1 and _count_up(figures):
-        return 2 * sum(not cell.lstrip("-").isdecimal() for cell in cells) > len(cells)
-    years, values = np.array(figures, float), np.array([number(cell) for cell in cells])
+    below = [cell for column in figures for cell in column.below[:20] if is_number(cell)]
+    if len(tops) > 1 and _count_up(tops):
+        fractions = sum(not cell.lstrip("-").isdecimal() for cell in below)
+        return 2 * fractions > len(below)
+
+    years = np.array(tops, float)
     steps = set(np.diff(years))
-    if len(steps) != 1 or not 0 < abs(steps.pop()) <= 10 or (abs(years - 2000) > 200).any():
+    evenly_spaced = len(steps) == 1 and 0 < abs(steps.pop()) <= 10
+    if not evenly_spaced or not all(map(_could_be_a_year, years)):
         return False
-    return bool(2 * (abs(values - 2000) <= 200).sum() < len(values))
+    years_below = sum(_could_be_a_year(number(cell)) for cell in below)
+    return 2 * years_below < len(below)
+
+
+def _could_be_a_year(value: float) -> bool:
+    return 1800 <= value <= 2200

@@ -6,7 +6,9 @@ SciPy's reader takes 1,5 for 1 and can crash on a file that is cut short, so pan
 import dataclasses
 import io
 import re
-from typing import Any
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,70 +17,146 @@ import scipy.sparse
 from sapalm_lib.files import cell_text
 from sapalm_lib.files.source import Labelled, Source
 from sapalm_lib.utils import checks
+from sapalm_lib.utils.arrays import Sparse
 from sapalm_lib.utils.checks import Array
 
 BANNER = re.compile(r"\s*%+\s*MatrixMarket", re.IGNORECASE)
+_KNOWN_BANNER = re.compile(
+    r"matrix\s+(coordinate|array)\s+(real|double|(?:unsigned-)?integer|pattern)\s+(\S+)"
+)
+# What an entry is multiplied by on the other side of the diagonal. With 0, it has no twin there.
 _MIRRORS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
 
-def read(source: Source, text: io.TextIOWrapper) -> Any:
+class _Header(NamedTuple):
+    """What the banner and the size line say."""
+
+    rows: int
+    columns: int
+    entries: int
+    has_places: bool  # whether each entry starts with its row and its column
+    is_pattern: bool  # whether such entries have no value, and stand for ones
+    mirror: int
+
+
+def read(source: Source, text: io.TextIOWrapper) -> Sparse:
     """The matrix as a CSR array of floats."""
-    banner = next(line for line in iter(text.readline, "") if line.strip()).lower()
-    if "complex" in banner:
-        raise source.error("it holds complex numbers. Save their real parts or their magnitudes.")
-    known = r"matrix\s+(coordinate|array)\s+(real|double|(?:unsigned-)?integer|pattern)\s+(\S+)"
-    if not (found := re.search(known, banner)) or found[3] not in _MIRRORS:
-        raise source.error(
-            f"{banner.strip()!r:.80} must be a banner such as "
-            "'%%MatrixMarket matrix coordinate real general'."
-        )
-    listed, mirror = found[1] == "coordinate", _MIRRORS[found[3]]
-    lines = (line.partition("%")[0].split() for line in iter(text.readline, ""))
-    sizes = next(filter(None, lines), [])
-    if len(sizes) != 2 + listed or not all(map(str.isdecimal, sizes)):
-        raise source.error(f"its size line has {sizes!s:.80}, and needs {2 + listed} counts.")
-    rows, columns, count = (*map(int, sizes), 0)[:3]
-    if mirror and rows != columns:
-        raise source.error(f"it is {found[3]} but {rows} x {columns}. Correct its header.")
-    if not listed:
-        count = rows * (rows + mirror) // 2 if mirror else rows * columns
+    header = _read_header(source, text)
     source.require(
-        64 * count + 8 * (rows + columns),
-        f"its header claims {rows:,} x {columns:,} with {count:,} entries, which",
+        64 * header.entries + 8 * (header.rows + header.columns),
+        f"its header claims {header.rows:,} x {header.columns:,} with {header.entries:,} entries, "
+        "which",
         "Check the header, or use a smaller part.",
     )
-    cells = _cells(source, text, count, 1 if not listed else 2 if found[2] == "pattern" else 3)
-    values = np.ones(count) if cells.shape[1] == 2 else cells[:, -1]
-    if listed:
-        places = cells[:, :2]
-        inside = (places >= 1) & (places <= (rows, columns)) & (places == np.rint(places))
-        if (entry := checks.first(~inside.all(axis=1))) is not None:
-            raise source.error(
-                f"entry {entry + 1} is at {places[entry].tolist()}, outside rows 1 to {rows} and "
-                f"columns 1 to {columns}. Correct it or the header."
-            )
-        i, j = places.T.astype(np.int64) - 1
+    if header.has_places:
+        i, j, values = _read_coordinates(source, text, header)
     else:
-        j, i = np.triu_indices(rows, mirror < 0) if mirror else np.divmod(np.arange(count), rows)
-    twins = (i != j) & bool(mirror)
-    i, j, values = np.r_[i, j[twins]], np.r_[j, i[twins]], np.r_[values, mirror * values[twins]]
-    A = scipy.sparse.csr_array((values, (i, j)), (rows, columns))
+        i, j, values = _read_array(source, text, header)
+    if header.mirror:
+        twins = i != j
+        i, j = np.concatenate([i, j[twins]]), np.concatenate([j, i[twins]])
+        values = np.concatenate([values, header.mirror * values[twins]])
+    A = scipy.sparse.csr_array((values, (i, j)), (header.rows, header.columns))
     if A.nnz < len(values):
         source.warn(f"{len(values) - A.nnz} entries repeat a cell, and were added up.")
     return A
 
 
-def _cells(source: Source, text: io.TextIOWrapper, count: int, width: int) -> Array:
+def _read_header(source: Source, text: io.TextIOWrapper) -> _Header:
+    lines = iter(text.readline, "")  # a loop over the file itself would disable its tell()
+    banner = next(line for line in lines if line.strip()).lower()
+    storage, field, symmetry = _parse_banner(source, banner)
+    has_places = storage == "coordinate"
+    mirror = _MIRRORS[symmetry]
+
+    sizes = next(_words_by_line(lines), [])
+    needed = 3 if has_places else 2
+    if len(sizes) != needed or not all(map(str.isdecimal, sizes)):
+        raise source.error(f"its size line has {sizes!s:.80}, and needs {needed} counts.")
+    rows = int(sizes[0])
+    columns = int(sizes[1])
+    if mirror and rows != columns:
+        raise source.error(f"it is {symmetry} but {rows} x {columns}. Correct its header.")
+
+    if has_places:
+        entries = int(sizes[2])
+    elif mirror:
+        entries = rows * (rows + mirror) // 2  # a triangle, without the diagonal if it is skew
+    else:
+        entries = rows * columns
+    return _Header(rows, columns, entries, has_places, field == "pattern", mirror)
+
+
+def _parse_banner(source: Source, banner: str) -> tuple[str, str, str]:
+    """Its three words, such as coordinate, real and general."""
+    if "complex" in banner:
+        raise source.error("it holds complex numbers. Save their real parts or their magnitudes.")
+    if found := _KNOWN_BANNER.search(banner):
+        storage, field, symmetry = found.groups()
+        if symmetry in _MIRRORS:
+            return storage, field, symmetry
+    raise source.error(
+        f"{banner.strip()!r:.80} must be a banner such as "
+        "'%%MatrixMarket matrix coordinate real general'."
+    )
+
+
+def _words_by_line(lines: Iterable[str]) -> Iterator[list[str]]:
+    """Without comments and empty lines."""
+    for line in lines:
+        if words := line.partition("%")[0].split():
+            yield words
+
+
+def _read_coordinates(
+    source: Source, text: io.TextIOWrapper, header: _Header
+) -> tuple[Array, Array, Array]:
+    """The rows, columns and values of entries that state their places."""
+    cells = _read_cells(source, text, header.entries, width=2 if header.is_pattern else 3)
+    values = np.ones(header.entries) if header.is_pattern else cells[:, 2]
+    places = cells[:, :2]
+    inside = (places >= 1) & (places <= (header.rows, header.columns)) & (places == np.rint(places))
+    entry = checks.first(~inside.all(axis=1))
+    if entry is not None:
+        raise source.error(
+            f"entry {entry + 1} is at {places[entry].tolist()}, outside rows 1 to {header.rows} "
+            f"and columns 1 to {header.columns}. Correct it or the header."
+        )
+    i, j = places.T.astype(np.int64) - 1
+    return i, j, values
+
+
+def _read_array(
+    source: Source, text: io.TextIOWrapper, header: _Header
+) -> tuple[Array, Array, Array]:
+    """The same, of entries that run down each column of the matrix or of its lower triangle."""
+    values = _read_cells(source, text, header.entries, width=1)[:, 0]
+    if header.mirror:
+        first_diagonal = 1 if header.mirror < 0 else 0
+        j, i = np.triu_indices(header.rows, first_diagonal)
+    else:
+        j, i = np.divmod(np.arange(header.entries), header.rows)
+    return i, j, values
+
+
+def _read_cells(source: Source, text: io.TextIOWrapper, count: int, width: int) -> Array:
     start = text.tell()
-    options: Any = {"sep": r"\s+", "comment": "%", "header": None, **cell_text.EXACT}
     try:
-        cells = pd.read_csv(text, dtype=float, na_filter=False, **options).to_numpy()
+        cells = pd.read_csv(
+            text,
+            sep=r"\s+",
+            comment="%",
+            header=None,
+            dtype=float,
+            na_filter=False,
+            **cell_text.EXACT,
+        ).to_numpy()
     except ValueError:
         cells = np.empty((0, 0))
     if cells.shape[1] != width:  # the slow way finds the fault, and also reads nan and 1D+3
         text.seek(start)
-        entries = filter(None, (line.partition("%")[0].split() for line in text))
-        rows = [_entry(source, n, words, width) for n, words in enumerate(entries, 1)]
+        entries = enumerate(_words_by_line(text), 1)
+        rows = [_parse_entry(source, entry, words, width) for entry, words in entries]
         cells = np.array(rows).reshape(-1, width)
     if len(cells) != count:
         raise source.error(
@@ -88,7 +166,7 @@ def _cells(source: Source, text: io.TextIOWrapper, count: int, width: int) -> Ar
     return np.asarray(cells)
 
 
-def _entry(source: Source, entry: int, words: list[str], width: int) -> list[float]:
+def _parse_entry(source: Source, entry: int, words: list[str], width: int) -> list[float]:
     if len(words) != width or any("," in word or cell_text.is_word(word) for word in words):
         raise source.error(
             f"entry {entry} is {' '.join(words)!r:.80}, and must be {width} numbers, with a point "
@@ -99,28 +177,35 @@ def _entry(source: Source, entry: int, words: list[str], width: int) -> list[flo
 
 def read_10x(source: Source) -> Labelled:
     """Features x barcodes, as stored, labelled by the features' names and the barcodes."""
-
-    def part(*endings: str) -> Source:
-        files = sorted(file for file in source.path.iterdir() if not file.name.startswith("."))
-        found = {f.name.removesuffix(".gz"): f for f in reversed(files)}
-        if len(paths := [file for name, file in found.items() if name.endswith(endings)]) != 1:
-            raise source.error(
-                f"a 10x folder has one {' or '.join(endings)}, and this has {len(paths)}. Pass "
-                "such a folder, or a file."
-            )
-        return dataclasses.replace(source, path=paths[0])
-
-    def names(file: Source, count: int) -> "pd.Index[Any]":
-        with file.text() as text:
-            rows = [line.rstrip("\n").split("\t") for line in text if line.strip()]
-        if len(rows) != count:
-            raise file.error(
-                f"it has {len(rows)} lines for the matrix's {count}. Check the folder."
-            )
-        labels: pd.Index[Any] = pd.Index([row[:2][-1] for row in rows])
-        return labels
-
-    matrix, features = part("matrix.mtx"), part("features.tsv", "genes.tsv")
+    matrix = _part_of_10x(source, "matrix.mtx")
+    features = _part_of_10x(source, "features.tsv", "genes.tsv")
     with matrix.text() as text:
         A = read(matrix, text)
-    return Labelled(A, names(features, A.shape[0]), names(part("barcodes.tsv"), A.shape[1]))
+    rows = _read_names(features, A.shape[0])
+    barcodes = _part_of_10x(source, "barcodes.tsv")
+    columns = _read_names(barcodes, A.shape[1])
+    return Labelled(A, rows, columns)
+
+
+def _part_of_10x(folder: Source, *endings: str) -> Source:
+    """The one file with such an ending. If it is there both plain and packed, the plain one."""
+    files: dict[str, Path] = {}
+    for file in sorted(folder.path.iterdir()):
+        if not file.name.startswith("."):
+            files.setdefault(file.name.removesuffix(".gz"), file)
+    paths = [file for name, file in files.items() if name.endswith(endings)]
+    if len(paths) != 1:
+        raise folder.error(
+            f"a 10x folder has one {' or '.join(endings)}, and this has {len(paths)}. Pass "
+            "such a folder, or a file."
+        )
+    return dataclasses.replace(folder, path=paths[0])
+
+
+def _read_names(source: Source, count: int) -> pd.Index:
+    """A feature's name follows its id. A barcode stands alone."""
+    with source.text() as text:
+        rows = [line.rstrip("\n").split("\t") for line in text if line.strip()]
+    if len(rows) != count:
+        raise source.error(f"it has {len(rows)} lines for the matrix's {count}. Check the folder.")
+    return pd.Index([row[1] if len(row) > 1 else row[0] for row in rows])

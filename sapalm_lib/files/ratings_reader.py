@@ -2,23 +2,44 @@
 
 import os
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 
 from sapalm_lib.files import binary, records
-from sapalm_lib.files.source import Labelled, Source, listed
+from sapalm_lib.files.source import Kind, Labelled, Marks, Source, listed
 from sapalm_lib.files.text_table import Table, as_labels, sentinels
 from sapalm_lib.utils import checks
+from sapalm_lib.utils.arrays import Sparse
 from sapalm_lib.utils.checks import Array
 
 _VALUE = re.compile(r"ratings?|value|score|stars", re.IGNORECASE)
 _RULES = "error", "first", "last", "mean", "sum"
 
-Ids = tuple[Array, "pd.Index[Any]"]  # each record's position among the distinct ids, and those
+
+class _Ids(NamedTuple):
+    """A column of ids."""
+
+    codes: Array  # each record's position among the distinct ids, or -1 where it has no id
+    distinct: pd.Index
+
+    def sorted(self) -> "_Ids":
+        order = self.distinct.argsort()
+        new_codes = order.argsort().astype(np.int32)
+        return _Ids(new_codes[self.codes], self.distinct[order])
+
+
+class _Triples(NamedTuple):
+    """The records of a file, with what a message needs to point at one."""
+
+    rows: _Ids
+    columns: _Ids
+    values: Array
+    unit: str  # "line" or "record"
+    numbers: Sequence[int]  # of each record, in that unit
 
 
 def read_ratings(
@@ -27,7 +48,7 @@ def read_ratings(
     header: bool | None = None,
     columns: Sequence[str | int] | None = None,
     duplicates: str = "error",
-    missing: Any = None,
+    missing: Marks = None,
     sep: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -61,87 +82,131 @@ def read_ratings(
     if kind not in ("text", "xlsx", "parquet"):
         raise source.error(f"it is a .{kind} file, not a table of ratings. Use read_matrix.")
     if kind == "parquet":
-        ids, values, lines = _from_parquet(source, columns)
+        triples = _from_parquet(source, columns)
     else:
-        ids, values, lines = _from_text(source, kind, columns)
-    unit = "record" if kind == "parquet" else "line"
-    lacking = (ids[0][0] < 0) | (ids[1][0] < 0)
-    if (record := checks.first(lacking | np.isinf(values))) is not None:
-        fault = "lacks an id" if lacking[record] else "has an infinite value"
-        raise source.error(f"{unit} {lines[record]} {fault}. Correct or remove it.")
-    (i, rows), (j, names) = map(_sorted, ids)
-    seen = np.flatnonzero(~np.isnan(values))
-    if not len(seen):
+        triples = _from_text(source, kind, columns)
+    _check_records(source, triples)
+    triples = triples._replace(rows=triples.rows.sorted(), columns=triples.columns.sorted())
+    A = _as_matrix(source, triples, duplicates)
+    return Labelled(A, triples.rows.distinct, triples.columns.distinct)
+
+
+def _check_records(source: Source, triples: _Triples) -> None:
+    lacks_id = (triples.rows.codes < 0) | (triples.columns.codes < 0)
+    record = checks.first(lacks_id | np.isinf(triples.values))
+    if record is not None:
+        fault = "lacks an id" if lacks_id[record] else "has an infinite value"
+        raise source.error(
+            f"{triples.unit} {triples.numbers[record]} {fault}. Correct or remove it."
+        )
+
+
+def _as_matrix(source: Source, triples: _Triples, duplicates: str) -> Sparse:
+    rated = np.flatnonzero(~np.isnan(triples.values))
+    if not len(rated):
         raise source.error("all of its ratings are missing. Check the file, and columns.")
-    i, j, values, shape = i[seen], j[seen], values[seen], (len(rows), len(names))
-    A = scipy.sparse.csr_array((values, (i, j)), shape)
-    if A.nnz < len(values):
-        pairs = pd.Series(i.astype(np.int64) * shape[1] + j)
-        if duplicates == "error":
-            again = int(pairs.duplicated().argmax())
-            first = int((pairs == pairs[again]).argmax())
-            raise source.error(
-                f"{unit}s {lines[seen[first]]} and {lines[seen[again]]} both rate the pair "
-                f"{(rows.tolist()[i[again]], names.tolist()[j[again]])}; in all, "
-                f"{len(values) - A.nnz} duplicate an earlier one. Pass duplicates='first', 'last', "
-                "'mean' or 'sum'."
-            )
-        merged = pd.Series(values).groupby(pairs).agg(duplicates)
-        A = scipy.sparse.csr_array((merged.to_numpy(), np.divmod(merged.index, shape[1])), shape)
-    return Labelled(A, rows, names)
+    i = triples.rows.codes[rated]
+    j = triples.columns.codes[rated]
+    values = triples.values[rated]
+    height = len(triples.rows.distinct)
+    width = len(triples.columns.distinct)
+    A = scipy.sparse.csr_array((values, (i, j)), (height, width))
+    repeats = len(values) - A.nnz  # which SciPy has added up
+    if not repeats:
+        return A
+
+    cells = pd.Series(i.astype(np.int64) * width + j)
+    if duplicates == "error":
+        again = int(cells.duplicated().argmax())
+        first = int((cells == cells[again]).argmax())
+        row_id = triples.rows.distinct.tolist()[i[again]]
+        column_id = triples.columns.distinct.tolist()[j[again]]
+        raise source.error(
+            f"{triples.unit}s {triples.numbers[rated[first]]} and {triples.numbers[rated[again]]} "
+            f"both rate the pair {(row_id, column_id)}; in all, {repeats} duplicate an earlier "
+            "one. Pass duplicates='first', 'last', 'mean' or 'sum'."
+        )
+    merged = pd.Series(values).groupby(cells).agg(duplicates)
+    places = np.divmod(merged.index, width)
+    return scipy.sparse.csr_array((merged.to_numpy(), places), (height, width))
 
 
-def _sorted(ids: Ids) -> Ids:
-    codes, distinct = ids
-    order = distinct.argsort()
-    return order.argsort().astype(np.int32)[codes], distinct[order]
+def _positions(
+    source: Source, names: list[Hashable], columns: Sequence[str | int] | None
+) -> list[int]:
+    """Of the two ids and the value, among columns with these names."""
+    if columns is None:
+        return _default_positions(source, names)
+    known: dict[Hashable, int] = {j: j for j in range(len(names))}
+    known.update({name: j for j, name in enumerate(names)})
+    for name in columns:
+        if name not in known:
+            raise source.error(f"columns names {name!r}, which is not in {names}.")
+    return [known[name] for name in columns]
 
 
-def _places(source: Source, names: list[Any], columns: Any) -> list[int]:
-    """The positions of the two ids and the value."""
-    if columns is not None:
-        known = {name: j for j, name in [*enumerate(range(len(names))), *enumerate(names)]}
-        if unknown := [name for name in columns if name not in known]:
-            raise source.error(f"columns names {unknown[0]!r}, which is not in {names}.")
-        return [known[name] for name in columns]
+def _default_positions(source: Source, names: list[Hashable]) -> list[int]:
     first = next((j for j, name in enumerate(names) if name != ""), 0)  # after any row numbers
-    first -= 2 * (first > 1 and len(names) < first + 3)  # then the ids have no names
+    if first > 1 and len(names) < first + 3:  # then that is the value, and the ids have no names
+        first -= 2
     if len(names) < first + 3:
         raise source.error(
             f"it has {len(names) - first} columns, and ratings need two ids and a value. If its "
             "cells were not split, pass sep."
         )
-    rated = [name for name in names if _VALUE.fullmatch(str(name))]
-    if rated and names[first + 2] not in rated:
+    third = names[first + 2]
+    like_values = [name for name in names if _VALUE.fullmatch(str(name))]
+    if like_values and third not in like_values:
         raise source.error(
-            f"its third column is {names[first + 2]!r}, not {rated[0]!r}. Name the two ids and "
-            f"the value from {names}, as in columns=['user', 'item', {rated[0]!r}]."
+            f"its third column is {third!r}, not {like_values[0]!r}. Name the two ids and "
+            f"the value from {names}, as in columns=['user', 'item', {like_values[0]!r}]."
         )
     return [first, first + 1, first + 2]
 
 
-def _from_text(source: Source, kind: str, columns: Any) -> tuple[list[Ids], Array, Any]:
-    with records.opened(source, kind) as found:
-        table = Table(source, *found, triples=True)
-    empty = [not any(cells) for cells in table.layout.columns]
-    names: Any = table.layout.names or ["" if blank else j for j, blank in enumerate(empty)]
-    *places, value = _places(source, list(names), columns)
-    table.read(places, [value])
-    ids = []
-    for j in places:
-        codes, cells = table.raw(j)
-        codes[codes == (cells.index("") if "" in cells else -1)] = -1
-        ids.append((codes, as_labels(cells).rename(names[j] if table.layout.names else None)))
-    return ids, table.frame([value], numeric=True)[0].to_numpy(), table.lines
+def _from_text(source: Source, kind: Kind, columns: Sequence[str | int] | None) -> _Triples:
+    with records.opened(source, kind) as (found, sep):
+        table = Table(source, found, sep, triples=True)
+    names: list[Hashable]
+    if table.head.names:
+        names = list(table.head.names)
+    else:
+        names = [j if any(cells) else "" for j, cells in enumerate(table.head.columns)]
+    row_at, column_at, value_at = _positions(source, names, columns)
+    table.read(raw=[row_at, column_at], typed=[value_at])
+    return _Triples(
+        rows=_text_ids(table, row_at),
+        columns=_text_ids(table, column_at),
+        values=table.frame([value_at], numeric=True)[0].to_numpy(),
+        unit="line",
+        numbers=table.lines,
+    )
 
 
-def _from_parquet(source: Source, columns: Any) -> tuple[list[Ids], Array, Any]:
+def _text_ids(table: Table, j: int) -> _Ids:
+    codes, cells = table.raw(j)
+    if "" in cells:
+        codes[codes == cells.index("")] = -1
+    return _Ids(codes, as_labels(cells).rename(table.name(j)))
+
+
+def _from_parquet(source: Source, columns: Sequence[str | int] | None) -> _Triples:
     frame = binary.read_parquet(source)
     frame = frame.reset_index(drop=not any(frame.index.names))
-    *sides, cells = (frame.iloc[:, j] for j in _places(source, list(frame), columns))
+    row_at, column_at, value_at = _positions(source, list(frame), columns)
+    cells = frame.iloc[:, value_at]
     if cells.dtype.kind not in "biuf":
         raise source.error(f"column {cells.name!r} is {cells.dtype}. Name the value in columns.")
     values = cells.mask(cells.isin(sentinels(source))).to_numpy(float, na_value=np.nan)
-    coded = [(*pd.factorize(side.to_numpy()), side.name) for side in sides]
-    ids = [(codes, pd.Index(distinct, name=name)) for codes, distinct, name in coded]
-    return ids, values, range(1, len(frame) + 1)
+    return _Triples(
+        rows=_typed_ids(frame.iloc[:, row_at]),
+        columns=_typed_ids(frame.iloc[:, column_at]),
+        values=values,
+        unit="record",
+        numbers=range(1, len(frame) + 1),
+    )
+
+
+def _typed_ids(column: pd.Series) -> _Ids:
+    codes, distinct = pd.factorize(column.to_numpy())
+    return _Ids(codes, pd.Index(distinct, name=column.name))
