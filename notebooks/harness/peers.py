@@ -6,9 +6,10 @@ Each call is a whole fit from the raw matrix, with its checks, centring and star
 import dataclasses
 import functools
 import importlib.util
+import itertools
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -20,6 +21,7 @@ from sapalm_lib import prox
 from sapalm_lib.estimators import NMF, SparsePCA
 from sapalm_lib.problems.factorization.statement import Factorization
 from sapalm_lib.solver.solve import solve
+from sapalm_lib.utils.arrays import Sparse
 from sapalm_lib.utils.checks import Array
 
 Factors = tuple[Array, Array]
@@ -32,8 +34,9 @@ class Case(NamedTuple):
     """A problem. Every L1 weight is 1."""
 
     name: str
-    model: str  # "nmf"; "spca", as in scikit-learn; or "l1", on both factors as in the paper
-    A: Any
+    # "spca" is as in scikit-learn, and "l1" penalizes both factors, as in the paper.
+    model: Literal["nmf", "spca", "l1"]
+    A: Array | Sparse
     rank: int
 
 
@@ -46,17 +49,23 @@ class Entry(NamedTuple):
     ways: list[Fit]  # to use the cores, all with the same iterates
 
 
-def word_counts(rows: int, columns: int, draws: int, seed: int) -> Any:
+def word_counts(rows: int, columns: int, draws: int, seed: int) -> Sparse:
     """Documents of uneven length, each a mixture of 20 topics over words of Zipf frequency."""
     rng = np.random.default_rng(seed)
-    topics = rng.gamma(0.2, size=(20, columns)) / rng.permutation(np.arange(columns) + 20)
-    shares = rng.dirichlet(np.full(20, 0.1), rows) * rng.lognormal(0, 0.5, (rows, 1))
-    counts = rng.poisson(shares.T * draws / shares.sum())
-    words = [
-        rng.choice(columns, n.sum(), p=t / t.sum()) for t, n in zip(topics, counts, strict=True)
-    ]
-    cells = np.concatenate([np.arange(rows).repeat(n) for n in counts]), np.concatenate(words)
-    return scipy.sparse.csr_array((np.ones(len(cells[0])), cells), (rows, columns))
+    weights = rng.gamma(0.2, size=(20, columns))
+    topics = weights / rng.permutation(np.arange(columns) + 20)
+    mixtures = rng.dirichlet(np.full(20, 0.1), rows)
+    lengths = rng.lognormal(0, 0.5, (rows, 1))
+    shares = mixtures * lengths
+    counts = rng.poisson(shares.T * draws / shares.sum())  # topics x documents
+    documents = []
+    words = []
+    for topic, by_document in zip(topics, counts, strict=True):
+        documents.append(np.arange(rows).repeat(by_document))
+        words.append(rng.choice(columns, by_document.sum(), p=topic / topic.sum()))
+    i = np.concatenate(documents)
+    j = np.concatenate(words)
+    return scipy.sparse.csr_array((np.ones(len(i)), (i, j)), (rows, columns))
 
 
 def ours(case: Case, threads: int, seed: int, epochs: int | None) -> Factors:
@@ -92,38 +101,41 @@ def installed() -> dict[str, bool]:
 def entries(case: Case, threads: int) -> Iterator[Entry]:
     """Every installed peer that solves this case, in each setting that may be its fastest."""
 
-    def ways(fit: Callable[..., Factors], *arguments: Any) -> list[Fit]:
+    def ways(fit: Callable[..., Factors], *arguments: object) -> list[Fit]:
         return [functools.partial(_limited, n, fit, case, *arguments) for n in {1, threads}]
 
-    have, dense = installed(), not scipy.sparse.issparse(case.A)
+    have = installed()
+    dense = not scipy.sparse.issparse(case.A)
     if case.model == "nmf":
         yield Entry("scikit-learn", "cd", [25, 50, 100, 200], ways(_sklearn_nmf))
     if case.model == "spca":
         processes = functools.partial(_limited, 1, _sklearn_spca, case, threads)
-        yield Entry(
-            "scikit-learn", "cd", [*_DOUBLING[:7], 1000], [*ways(_sklearn_spca, 1), processes]
-        )
+        ladder = [*_DOUBLING[:7], 1000]
+        yield Entry("scikit-learn", "cd", ladder, [*ways(_sklearn_spca, 1), processes])
     if have["spams"] and dense and case.model != "l1":
-        turns = [False, True] if case.model == "nmf" else [False]
-        for turned, batch in [(t, b) for t in turns for b in (128, 512, 0)]:
-            setting = f"batch {batch or 'all'}{', transposed' * turned}"
-            yield Entry("SPAMS", setting, _DOUBLING, ways(_spams, threads, turned, batch))
+        orientations = [False, True] if case.model == "nmf" else [False]
+        for transposed, batch in itertools.product(orientations, [128, 512, None]):
+            setting = f"batch {batch or 'all'}"
+            if transposed:
+                setting += ", transposed"
+            yield Entry("SPAMS", setting, _DOUBLING, ways(_spams, threads, transposed, batch))
     if have["pyproximal"] and dense and case.model != "spca":
         for inertia in 0.0, 0.8:
             yield Entry("pyproximal", f"inertia {inertia}", _DOUBLING, ways(_palm, inertia))
 
 
-def _limited(blas_threads: int, fit: Callable[..., Factors], *arguments: Any) -> Factors:
+def _limited(blas_threads: int, fit: Callable[..., Factors], *arguments: object) -> Factors:
     with _pools().limit(limits=blas_threads, user_api="blas"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of stopping early, which is asked for
         return fit(*arguments)
 
 
 @functools.cache
-def _pools() -> Any:
+def _pools() -> ThreadpoolController:
     """Finding the libraries takes milliseconds, which must not count against a peer."""
-    for name in filter(installed().get, installed()):
-        importlib.import_module(name)
+    for name, is_installed in installed().items():
+        if is_installed:
+            importlib.import_module(name)
     return ThreadpoolController()
 
 
@@ -140,18 +152,20 @@ def _sklearn_spca(case: Case, jobs: int, iterations: int) -> Factors:
     return U, V.T
 
 
-def _spams(case: Case, threads: int, turned: bool, batch: int, iterations: int) -> Factors:
+def _spams(
+    case: Case, threads: int, transposed: bool, batch: int | None, iterations: int
+) -> Factors:
     import spams
 
     A = case.A - case.A.mean(axis=0) if case.model == "spca" else case.A
-    A = np.asfortranarray(A.T if turned else A)
-    options = {"K": case.rank, "iter": iterations, "batchsize": batch or -1, "batch": not batch}
+    A = np.asfortranarray(A.T if transposed else A)
+    options = {"K": case.rank, "iter": iterations, "batchsize": batch or -1, "batch": batch is None}
     if case.model == "nmf":
         U, V = spams.nmf(A, return_lasso=True, numThreads=threads, **options)
     else:
         U = spams.trainDL(A, lambda1=1.0, lambda2=0.0, verbose=False, numThreads=threads, **options)
         V = spams.lasso(A, D=U, lambda1=1.0, numThreads=threads)
-    return (V.toarray(), U.T) if turned else (U.T, V.toarray())
+    return (V.toarray(), U.T) if transposed else (U.T, V.toarray())
 
 
 def _palm(case: Case, inertia: float, iterations: int) -> Factors:
@@ -161,9 +175,14 @@ def _palm(case: Case, inertia: float, iterations: int) -> Factors:
     from pyproximal.utils.bilinear import LowRankFactorizedMatrix
 
     U, values, V = randomized_svd(case.A, case.rank, n_iter=2, random_state=0)
-    X, Y, reg = U * np.sqrt(values), np.sqrt(values)[:, None] * V, pyproximal.L1(1.0)
+    X = U * np.sqrt(values)
+    Y = np.sqrt(values)[:, None] * V
     if case.model == "nmf":
-        X, Y, reg = abs(X), abs(Y), pyproximal.Box(lower=0.0)
+        X = abs(X)
+        Y = abs(Y)
+        reg = pyproximal.Box(lower=0.0)
+    else:
+        reg = pyproximal.L1(1.0)
     start = X.ravel(), Y.ravel()
     loss = LowRankFactorizedMatrix(X, Y, case.A.ravel())
     method = functools.partial(palm.iPALM, a=(inertia, inertia)) if inertia else palm.PALM

@@ -16,8 +16,10 @@ import pandas as pd
 from sapalm_lib import cluster
 from sapalm_lib.cluster.block import Block
 from sapalm_lib.solver.result import Result
+from sapalm_lib.utils.arrays import Sparse
+from sapalm_lib.utils.checks import Array
 
-Loader = Callable[[int, int], Any]
+Loader = Callable[[int, int], Array | Sparse]  # the rows of A from a start to a stop
 
 # With these, MPICH sends everything through TCP on this machine, as it would between two.
 _LOOPBACK = {
@@ -31,7 +33,8 @@ _LOOPBACK = {
 @contextlib.contextmanager
 def over_loopback(wanted: bool = True) -> Iterator[None]:
     """Jobs that start meanwhile share no memory."""
-    added = {k: v for k, v in _LOOPBACK.items() if wanted and k not in os.environ}
+    settings = _LOOPBACK if wanted else {}
+    added = {name: value for name, value in settings.items() if name not in os.environ}
     os.environ.update(added)
     try:
         yield
@@ -43,17 +46,19 @@ def over_loopback(wanted: bool = True) -> Iterator[None]:
 def slowed(load: Loader, factor: float) -> Loader:
     """Every rank but the first takes this many times as long over its updates."""
 
-    def stretched(method: Any) -> Any:
-        def call(*arguments: Any) -> Any:
-            began, answer = time.perf_counter(), method(*arguments)
+    def stretched(method: Callable[..., object]) -> Callable[..., object]:
+        def call(*arguments: object) -> object:
+            began = time.perf_counter()
+            answer = method(*arguments)
             time.sleep((factor - 1) * (time.perf_counter() - began))
             return answer
 
         return call
 
-    def loader(start: int, stop: int) -> Any:
-        for name in ("step", "update_y") if start else ():
-            setattr(Block, name, stretched(getattr(Block, name)))
+    def loader(start: int, stop: int) -> Array | Sparse:
+        if start > 0:
+            for name in "step", "update_y":
+                setattr(Block, name, stretched(getattr(Block, name)))
         return load(start, stop)
 
     return loader
@@ -63,7 +68,7 @@ def with_memory(load: Loader, *arguments: Any, **options: Any) -> tuple[Result, 
     """A fit, and the most bytes that any rank added between its loading and its end."""
     with tempfile.TemporaryDirectory() as folder:
 
-        def loader(start: int, stop: int) -> Any:
+        def loader(start: int, stop: int) -> Array | Sparse:
             import psutil
 
             def report() -> None:
@@ -86,14 +91,20 @@ def against(runs: pd.DataFrame, baseline: str) -> pd.DataFrame:
     rows = {}
     for repeat, fits in runs.groupby("repeat"):
         base = fits[fits["setting"] == baseline]
-        last = base.iloc[-1]
-        for setting, fit in fits[fits["epoch"] <= last["epoch"]].groupby("setting", sort=False):
+        base_end = base.iloc[-1]
+        comparable = fits[fits["epoch"] <= base_end["epoch"]]
+        for setting, fit in comparable.groupby("setting", sort=False):
             end = fit.iloc[-1]
-            goal = min(end["gain"], last["gain"])
-            theirs, ours = (np.interp(goal, f["gain"].cummax(), f["seconds"]) for f in (base, fit))
+            goal = min(end["gain"], base_end["gain"])
             rows[setting, repeat] = {
-                "equal epochs": last["seconds"] / end["seconds"],
-                "gain": end["gain"] / last["gain"],
-                "equal gain": theirs / ours,
+                "equal epochs": base_end["seconds"] / end["seconds"],
+                "gain": end["gain"] / base_end["gain"],
+                "equal gain": _seconds_to(goal, base) / _seconds_to(goal, fit),
             }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["setting", "repeat"])
+
+
+def _seconds_to(gain: float, fit: pd.DataFrame) -> float:
+    """When a fit first reached this gain, between the epochs that it recorded."""
+    seconds: float = np.interp(gain, fit["gain"].cummax(), fit["seconds"])
+    return seconds

@@ -12,36 +12,67 @@ import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TypeVar
 
 import numpy as np
 import psutil
 import scipy.sparse
 from threadpoolctl import ThreadpoolController
 
-from sapalm_lib.lab.ratings import Predict, Ratings, problem
+from sapalm_lib import prox, read_matrix
+from sapalm_lib.lab.ratings import Predict, Ratings, from_coo
 from sapalm_lib.problems.factorization.layout import Offsets, predictions
+from sapalm_lib.problems.factorization.statement import Factorization
 from sapalm_lib.solver.solve import solve
+from sapalm_lib.utils.checks import Array
+
+T = TypeVar("T")
+
+
+def read_jester(path: Path) -> Ratings:
+    """Jester's table: no header, a count in the first column, and 99 for no rating."""
+    A = read_matrix(path, header=False, missing=99).to_numpy()[:, 1:]
+    seen = np.nonzero(~np.isnan(A))
+    return from_coo(scipy.sparse.coo_array((A[seen], seen), A.shape))
+
+
+def problem(ratings: Ratings, rank: int, penalty: float, by_count: bool) -> Factorization:
+    """Completion with offsets, and this ridge on both factors."""
+    ridge = prox.Ridge(penalty)
+    return Factorization(
+        ratings.matrix(),
+        rank,
+        reg_x=ridge,
+        reg_y=ridge,
+        offsets=True,
+        zeros_missing=True,
+        scale_by_count=by_count,
+    )
 
 
 def contestants() -> dict[str, Callable[..., Predict]]:
     """Whichever are installed, as fit(ratings, rank, threads, passes, penalty, by_count)."""
-    peers = {"cmfrec": _cmfrec, "libmf": _libmf}
-    return {"SAPALM": _ours} | {k: fit for k, fit in peers.items() if importlib.util.find_spec(k)}
+    fits: dict[str, Callable[..., Predict]] = {"SAPALM": _ours}
+    for name, fit in ("cmfrec", _cmfrec), ("libmf", _libmf):
+        if importlib.util.find_spec(name):
+            fits[name] = fit
+    return fits
 
 
-def timed(fit: Callable[..., Predict], *arguments: Any) -> tuple[Predict, float]:
+def timed(fit: Callable[..., Predict], *arguments: object) -> tuple[Predict, float]:
     """A fit and its seconds. One that deadlocks is made again, and does not count."""
     for _ in range(5):
         with contextlib.suppress(TimeoutError):
             start = time.perf_counter()
-            return fit(*arguments), time.perf_counter() - start
+            predict = fit(*arguments)
+            return predict, time.perf_counter() - start
     raise TimeoutError("A peer deadlocked five times in a row. Uninstall it.")
 
 
-def _watched(call: Callable[[], Any]) -> Any:
+def _watched(call: Callable[[], T]) -> T:
     """libmf's threads now and then wait for one another for ever. Then they are left behind."""
-    answers: list[Any] = []
+    answers: list[T] = []
     thread = threading.Thread(target=lambda: answers.append(call()), daemon=True)
     thread.start()
     while thread.is_alive():
@@ -52,9 +83,12 @@ def _watched(call: Callable[[], Any]) -> Any:
     return answers[0]
 
 
-def _ours(ratings: Ratings, rank: int, threads: int, passes: int, *penalty: Any) -> Predict:
-    options: Any = {"max_epochs": passes, "tol": 0, "seed": 0, "progress": False}
-    return solve(problem(ratings, rank, *penalty), threads=threads, **options).predict
+def _ours(
+    ratings: Ratings, rank: int, threads: int, passes: int, penalty: float, by_count: bool
+) -> Predict:
+    completion = problem(ratings, rank, penalty, by_count)
+    result = solve(completion, threads=threads, max_epochs=passes, tol=0, seed=0, progress=False)
+    return result.predict
 
 
 def _cmfrec(
@@ -62,25 +96,38 @@ def _cmfrec(
 ) -> Predict:
     import cmfrec
 
-    lean = {"precompute_for_predictions": False, "finalize_chol": False, "nthreads": threads}
-    ridges = [penalty if by_count else min(penalty, 5.0)] * 2 + [penalty] * 4  # offsets first
-    model = cmfrec.CMF(rank, np.array(ridges), scale_lam=by_count, niter=passes, **lean)
+    on_offsets = penalty if by_count else min(penalty, 5.0)
+    ridges = np.array([on_offsets, on_offsets, penalty, penalty, penalty, penalty])
+    model = cmfrec.CMF(
+        rank,
+        ridges,
+        scale_lam=by_count,
+        niter=passes,
+        precompute_for_predictions=False,
+        finalize_chol=False,
+        nthreads=threads,
+    )
     with _pools().limit(limits=1, user_api="blas"):  # its own threads call BLAS
         model.fit(scipy.sparse.coo_matrix(ratings.matrix()))
 
-    def predict(rows: Any, columns: Any) -> Any:
-        parts = (model.A_, model.user_bias_), (model.B_, model.item_bias_)
-        for (F, shifts), seen, size in zip(parts, ratings[1:3], ratings.shape, strict=True):
-            unrated = np.bincount(seen, minlength=size) == 0  # which it leaves with an offset of 1
-            F[unrated], shifts[unrated] = 0, 0
+    def predict(rows: Array, columns: Array) -> Array:
+        _clear_unrated(model.A_, model.user_bias_, ratings.rows, ratings.shape[0])
+        _clear_unrated(model.B_, model.item_bias_, ratings.columns, ratings.shape[1])
         offsets = Offsets(model.glob_mean_, model.user_bias_, model.item_bias_)
         return predictions(model.A_.T, model.B_.T, offsets, rows, columns)
 
     return predict
 
 
+def _clear_unrated(factor: Array, offsets: Array, rated: Array, size: int) -> None:
+    """cmfrec leaves a user or an item that has no rating with an offset of 1."""
+    unrated = np.bincount(rated, minlength=size) == 0
+    factor[unrated] = 0
+    offsets[unrated] = 0
+
+
 @functools.cache
-def _pools() -> Any:
+def _pools() -> ThreadpoolController:
     """Finding the libraries takes milliseconds, which must not count against a peer."""
     return ThreadpoolController()
 
@@ -95,7 +142,7 @@ class _Problem(ctypes.Structure):
 
 
 @functools.cache
-def _libmf_module() -> Any:
+def _libmf_module() -> ModuleType:
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
         return importlib.import_module("libmf.mf")  # which prints its path
 
@@ -112,23 +159,37 @@ def _libmf(
     mf = _libmf_module()
     nodes = np.stack([ratings.rows, ratings.columns, ratings.values.view(np.int32)], axis=1)
     options = mf.MFParam(0, rank, threads, 20, passes, 0, penalty, 0, penalty, 0.1, 0, 1, 0)
-    train, data = mf.mf.mf_train, _Problem(*ratings.shape, len(nodes), nodes.ctypes.data)
-    train.restype, train.argtypes = ctypes.POINTER(mf.MFModel), (ctypes.c_void_p, mf.MFParam)
+    data = _Problem(*ratings.shape, len(nodes), nodes.ctypes.data)
+    train = mf.mf.mf_train
+    train.restype = ctypes.POINTER(mf.MFModel)
+    train.argtypes = ctypes.c_void_p, mf.MFParam
     model = _watched(lambda: train(ctypes.byref(data), options))
     fit = model.contents
-    P, Q = (np.ctypeslib.as_array(F, (n, rank)).copy() for F, n in ((fit.P, fit.m), (fit.Q, fit.n)))
+    P = np.ctypeslib.as_array(fit.P, (fit.m, rank)).copy()
+    Q = np.ctypeslib.as_array(fit.Q, (fit.n, rank)).copy()
     mean = fit.b
     mf.mf.mf_destroy_model(ctypes.byref(model))
-    return lambda i, j: np.nan_to_num(predictions(P.T, Q.T, None, i, j), nan=mean)  # as it does
+
+    def predict(rows: Array, columns: Array) -> Array:
+        # Whatever has no rating has factors of NaN, and libmf then predicts the mean.
+        return np.nan_to_num(predictions(P.T, Q.T, None, rows, columns), nan=mean)
+
+    return predict
 
 
-def peak_memory(ratings: Ratings, *arguments: Any) -> int:
+def peak_memory(ratings: Ratings, *arguments: float) -> int:
     """The most bytes that a new process holds while it loads these ratings and fits them."""
+    notebooks = Path(__file__).parents[1]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "ratings.npz"
         np.savez(path, *ratings)
-        code = f"import sys, {__name__} as r; r._fit_saved(sys.argv[1], *{arguments!r})"
-        child, peak = psutil.Popen([sys.executable, "-c", code, path]), 0
+        code = (
+            f"import sys; sys.path.append({str(notebooks)!r})\n"
+            f"from {__name__} import _fit_saved\n"
+            f"_fit_saved({str(path)!r}, *{arguments!r})"
+        )
+        child = psutil.Popen([sys.executable, "-c", code])
+        peak = 0
         while child.poll() is None:
             with contextlib.suppress(psutil.Error):
                 peak = max(peak, child.memory_info().rss)
@@ -138,6 +199,10 @@ def peak_memory(ratings: Ratings, *arguments: Any) -> int:
     return peak
 
 
-def _fit_saved(path: str, *arguments: Any) -> None:
+def _fit_saved(
+    path: str, rank: int, threads: int, passes: int, penalty: float, by_count: bool
+) -> None:
     shape, rows, columns, values = np.load(path).values()
-    _ours(Ratings(tuple(shape), rows, columns, values), *arguments)(rows[:9], columns[:9])
+    ratings = Ratings(tuple(shape), rows, columns, values)
+    predict = _ours(ratings, rank, threads, passes, penalty, by_count)
+    predict(rows[:9], columns[:9])

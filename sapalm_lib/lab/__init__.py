@@ -8,19 +8,10 @@ from sapalm_lib.lab.drawing import (
     save_table,
     thread_style,
 )
+from sapalm_lib.lab.hardware import cores, machine
 from sapalm_lib.lab.parameters import check_parameters
-from sapalm_lib.lab.records import (
-    cores,
-    data_file,
-    harness,
-    load_runs,
-    located,
-    machine,
-    new_folder,
-    root,
-    save_csv,
-    save_runs,
-)
+from sapalm_lib.lab.paths import data_file, harness, located, new_folder, root
+from sapalm_lib.lab.result_files import load_runs, save_csv, save_runs
 from sapalm_lib.lab.timing import histories, least_disturbed, paired_runs
 
 __all__ = [

@@ -1,7 +1,8 @@
 """Figures and tables fit for a paper."""
 
 import math
-from typing import Any
+from pathlib import Path
+from typing import TypedDict
 
 import pandas as pd
 import seaborn as sns
@@ -10,7 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 from tabulate import tabulate
 
-from sapalm_lib.lab.records import root, writing
+from sapalm_lib.lab.paths import root, writing
+
+_QUARTILES = 0.25, 0.5, 0.75
 
 COLOURS = sns.color_palette("colorblind")
 sns.set_theme(
@@ -22,8 +25,18 @@ sns.set_theme(
 )
 
 
-def thread_style(threads: int) -> dict[str, Any]:
+class LineStyle(TypedDict):
+    """Arguments for matplotlib's ``plot``."""
+
+    color: tuple[float, float, float]
+    marker: str
+    markersize: float
+    label: str
+
+
+def thread_style(threads: int) -> LineStyle:
     """One colour and marker for each thread count, the same in every figure."""
+    # 1, 2, 4, ..., 64 have the first seven styles, and all other counts share the last three.
     power = math.log2(threads)
     index = int(power) if power.is_integer() and power < 7 else 7 + threads % 3
     return {
@@ -39,13 +52,13 @@ def plot_runs(ax: Axes, runs: pd.DataFrame, x: str, y: str) -> None:
     counts = sorted(set(runs["threads"]))
     for turn, threads in enumerate(counts):
         epochs = runs[runs["threads"] == threads].groupby("epoch")
-        (left, across, right), (low, up, high) = (
-            [epochs[column].quantile(q) for q in (0.25, 0.5, 0.75)] for column in (x, y)
-        )
+        x_low, x_median, x_high = (epochs[x].quantile(q) for q in _QUARTILES)
+        y_low, y_median, y_high = (epochs[y].quantile(q) for q in _QUARTILES)
         style = thread_style(threads)
-        ax.plot(across, up, markevery=(turn, len(counts)), **style)  # curves often coincide
-        ax.fill_between(across, low, high, color=style["color"], alpha=0.2, linewidth=0)
-        ax.fill_betweenx(up, left, right, color=style["color"], alpha=0.2, linewidth=0)
+        # Curves often coincide, so their markers take turns.
+        ax.plot(x_median, y_median, markevery=(turn, len(counts)), **style)
+        ax.fill_between(x_median, y_low, y_high, color=style["color"], alpha=0.2, linewidth=0)
+        ax.fill_betweenx(y_median, x_low, x_high, color=style["color"], alpha=0.2, linewidth=0)
     if x == "epoch":
         ax.locator_params("x", integer=True)
 
@@ -59,7 +72,7 @@ def label_seconds(ax: Axes) -> None:
     ax.set_xlabel("Seconds, whole call")
 
 
-def save_figure(figure: Figure, output: str, name: str, within: str = "figures") -> None:
+def save_figure(figure: Figure, output: str | Path, name: str, within: str = "figures") -> None:
     """Write figures/name as PNG and PDF."""
     folder = root() / output / within
     with writing(folder / f"{name}.png") as path:
@@ -68,7 +81,7 @@ def save_figure(figure: Figure, output: str, name: str, within: str = "figures")
         figure.savefig(path, metadata={"CreationDate": None})
 
 
-def save_table(numbers: pd.DataFrame, shown: pd.DataFrame, output: str, name: str) -> None:
+def save_table(numbers: pd.DataFrame, shown: pd.DataFrame, output: str | Path, name: str) -> None:
     """Write figures/name: the tidy numbers as CSV, and their layout as Markdown and LaTeX."""
     folder = root() / output / "figures"
     with writing(folder / f"{name}.csv") as path:

@@ -1,66 +1,92 @@
 """The explorer's picture, its panel of sliders, and a warm start at another rank."""
 
 import html
+import math
 from collections.abc import Callable
-from typing import Any
 
 import ipywidgets as widgets
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sapalm_lib.lab.models import sides
+from sapalm_lib.lab.datasets import sides
 from sapalm_lib.solver import plots
+from sapalm_lib.solver.result import Iterate, Result
+from sapalm_lib.solver.simulate import Simulation
 from sapalm_lib.utils.checks import Array
 
+__all__ = ["figure", "panel", "resized"]
 
-def resized(fit: Any, rank: int) -> tuple[Array, Array]:
+_IMAGES_IN_A_ROW = 6
+
+
+def resized(fit: Iterate, rank: int) -> tuple[Array, Array]:
     """The largest components of a fit. Small random ones stand in for any that lack or are dead."""
     sizes = np.linalg.norm(fit.X, axis=1) * np.linalg.norm(fit.Y, axis=1)
-    kept = np.sort(np.argsort(-sizes)[: min(rank, np.count_nonzero(sizes))])
-    rng, factors = np.random.default_rng(rank), []
-    for F in fit.X, fit.Y:
-        fresh = (F.std() or 1) * 0.3 * rng.random((rank - len(kept), F.shape[1]))
-        factors.append(np.vstack([F[kept], fresh]))
-    return factors[0], factors[1]
+    largest_first = np.argsort(-sizes)
+    alive = int(np.count_nonzero(sizes))
+    kept = np.sort(largest_first[: min(rank, alive)])
+    rng = np.random.default_rng(rank)
+
+    def filled_up(factor: Array) -> Array:
+        scale = 0.3 * (factor.std() or 1)
+        fresh = scale * rng.random((rank - len(kept), factor.shape[1]))
+        return np.vstack([factor[kept], fresh])
+
+    return filled_up(fit.X), filled_up(fit.Y)
 
 
-def figure(fit: Any, image: str, title: str, seconds: float) -> Figure:
+def figure(fit: Result | Simulation, image: str, title: str, seconds: float) -> Figure:
     """The objective, and the rows of Y. Two axes and a fixed layout keep it quick."""
     drawn: Figure = plots.fixed_figure(
         9, 3, left=0.09, bottom=0.16, right=0.99, top=0.78, wspace=0.08
     )
-    rank, shape = len(fit.Y), sides(image)
     left, right = drawn.subplots(1, 2, width_ratios=[1, 1.8])
     left.plot(fit.history["epoch"], fit.history["objective"])
     left.set(xlabel="Epoch of this refit", ylabel="Objective")
     left.ticklabel_format(useOffset=False)
     left.locator_params("x", integer=True, nbins=5)
-    Y = fit.Y / np.where(fit.Y.any(axis=1), abs(fit.Y).max(axis=1), 1)[:, None]
-    if np.prod(shape) == Y.shape[1]:
-        across = min(rank, 6)
-        tiles = np.full((-(-rank // across) * across, shape[0] + 1, shape[1] + 1), np.nan)
-        tiles[:rank, :-1, :-1] = Y.reshape(rank, *shape)
-        plots.draw_image(right, np.block(list(map(list, np.split(tiles, len(tiles) // across)))))
-        right.set_axis_off()
-    else:
-        plots.draw_image(right, Y)
-        right.set(aspect="auto", xlabel="Column of A")
-    right.set_title(f"Components: {(Y == 0).mean():.0%} zeros", fontsize="medium")
+    _draw_components(right, fit.Y, image)
     outcome = f"{fit.status} after {fit.epoch:g} epochs and {seconds:.2f} s"
     drawn.suptitle(f"{title}\n{outcome}: objective {fit.objective:.6g}", fontsize="medium")
     return drawn
 
 
-def panel(controls: dict[str, Any], draw: Callable[..., Figure]) -> Any:
-    """The controls above a picture, which is redrawn whenever one of them changes."""
-    picture, note = widgets.Image(format="png"), widgets.HTML()
+def _draw_components(ax: Axes, Y: Array, image: str) -> None:
+    """Each row scaled to a peak of 1: as an image if it has that many cells, or else as a strip."""
+    height, width = sides(image)
+    peaks = np.where(Y.any(axis=1), abs(Y).max(axis=1), 1)
+    scaled = Y / peaks[:, None]
+    if height * width == Y.shape[1]:
+        plots.draw_image(ax, _mosaic(scaled.reshape(len(Y), height, width)))
+        ax.set_axis_off()
+    else:
+        plots.draw_image(ax, scaled)
+        ax.set(aspect="auto", xlabel="Column of A")
+    ax.set_title(f"Components: {(scaled == 0).mean():.0%} zeros", fontsize="medium")
 
-    def update(_: Any = None) -> None:
-        values = {name: control.value for name, control in controls.items()}
-        values = {k: float(f"{v:.3g}") if isinstance(v, float) else v for k, v in values.items()}
+
+def _mosaic(images: Array) -> Array:
+    """The images in rows, with a line of NaN beside and beneath each."""
+    count, height, width = images.shape
+    across = min(count, _IMAGES_IN_A_ROW)
+    down = math.ceil(count / across)
+    tiles = np.full((down * across, height + 1, width + 1), np.nan)
+    tiles[:count, :height, :width] = images
+    return np.block([list(row) for row in np.split(tiles, down)])
+
+
+def panel(controls: dict[str, widgets.ValueWidget], draw: Callable[..., Figure]) -> widgets.VBox:
+    """The controls above a picture, which is redrawn whenever one of them changes."""
+    picture = widgets.Image(format="png")
+    note = widgets.HTML()
+
+    def update(change: object = None) -> None:
+        values = {name: _rounded(control.value) for name, control in controls.items()}
         note.value = "Fitting ..."
         try:
-            picture.value, note.value = plots.as_png(draw(**values)), ""
+            picture.value = plots.as_png(draw(**values))
+            note.value = ""
         except (ValueError, TypeError) as error:  # which Jupyter would only log
             note.value = f'<b class="mathjax_ignore">{html.escape(str(error))}</b>'
 
@@ -70,3 +96,8 @@ def panel(controls: dict[str, Any], draw: Callable[..., Figure]) -> Any:
     update()
     sliders = widgets.HBox(list(controls.values()), layout={"flex_flow": "row wrap"})
     return widgets.VBox([sliders, widgets.Box([picture]), note])
+
+
+def _rounded(value: object) -> object:
+    """A float to three digits, and anything else as it is."""
+    return float(f"{value:.3g}") if isinstance(value, float) else value

@@ -11,8 +11,10 @@ import yaml
 
 from sapalm_lib.files.source import Source
 from sapalm_lib.lab.parameters import assignments, unknown
-from sapalm_lib.lab.records import root
+from sapalm_lib.lab.paths import root
 from sapalm_lib.utils import checks
+
+__all__ = ["read"]
 
 _KEYS = "notebook", "grid", "parameters", "collect", "timeout"
 _MOST_POINTS = 100_000
@@ -22,8 +24,8 @@ class Grid(NamedTuple):
     """A checked sweep."""
 
     notebook: Path
-    points: list[dict[str, Any]]  # the values that vary
-    fixed: dict[str, Any]
+    points: list[dict[str, object]]  # the values that vary
+    fixed: dict[str, object]
     collect: str | None  # an expression, to evaluate after the last cell
     timeout: int | None  # seconds for a cell
     takes_output: bool
@@ -32,7 +34,7 @@ class Grid(NamedTuple):
 class _Loader(yaml.SafeLoader):  # type: ignore[misc]
     """Reads 1e-3 as a number; no, 007 and 2024-01-01 as text; and refuses a repeated key."""
 
-    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> object:
         keys = [key.value for key, _ in node.value]
         if repeated := [key for key in keys if keys.count(key) > 1]:
             raise yaml.YAMLError(f"{repeated[0]!r} is given twice")
@@ -50,8 +52,35 @@ for _kind, _pattern in {
 
 
 def read(path: Path) -> Grid:
-    """Raises ValueError for whatever would fail at every point."""
+    """The sweep that a YAML file describes, for ``sweeps.run``.
+
+    Raises ValueError for whatever would fail at every point.
+    """
     source = Source(path)
+    spec = _load(source)
+    varied = spec.get("grid")
+    fixed = spec.get("parameters") or {}
+    if not (varied and isinstance(varied, dict) and isinstance(fixed, dict)):
+        raise source.error("grid and parameters take a name on each line, such as `seed: [0, 1]`.")
+    notebook = _find_notebook(source, str(spec["notebook"]))
+    declared = _declared(source, notebook)
+    _check_names(source, varied, fixed, declared)
+    points = _points(source, varied)
+
+    collect = spec.get("collect")
+    timeout = spec.get("timeout")
+    try:
+        if collect is not None:
+            compile(collect, "collect", "eval")
+        if timeout:
+            timeout = math.ceil(checks.above("timeout", timeout))
+    except (SyntaxError, TypeError) as error:
+        raise source.error(f"collect is Python in quotes, and timeout a number: {error}") from None
+    return Grid(notebook, points, fixed, collect, timeout, takes_output="output" in declared)
+
+
+def _load(source: Source) -> dict[str, Any]:
+    """The file's keys, which are known ones, with values that are not yet checked."""
     with source.text() as text:
         content = text.read()
     try:
@@ -60,44 +89,52 @@ def read(path: Path) -> Grid:
         raise source.error(f"it is not valid YAML. Correct it: {error}") from None
     if not isinstance(spec, dict) or "notebook" not in spec:
         raise source.error("it needs a notebook and a grid, as in notebooks/sweep.yaml.")
-    if strange := [key for key in spec if key not in _KEYS]:
-        raise source.error(unknown("key", str(strange[0]), _KEYS))
-    grid, fixed = spec.get("grid"), spec.get("parameters") or {}
-    if not (grid and isinstance(grid, dict) and isinstance(fixed, dict)):
-        raise source.error("grid and parameters take a name on each line, such as `seed: [0, 1]`.")
-    notebook = _notebook(source, str(spec["notebook"]))
-    declared = _declared(source, notebook)
-    for name in [*grid, *fixed]:
+    for key in spec:
+        if key not in _KEYS:
+            raise source.error(unknown("key", str(key), _KEYS))
+    return spec
+
+
+def _check_names(
+    source: Source, varied: dict[str, object], fixed: dict[str, object], declared: list[str]
+) -> None:
+    for name in [*varied, *fixed]:
         if name not in declared:
             raise source.error(unknown("parameter", str(name), declared))
         if name == "output":
             raise source.error("each point gets an output folder of its own. Leave output out.")
-        if name in grid and (name in fixed or grid[name] == []):
+        if name in varied and (name in fixed or varied[name] == []):
             raise source.error(f"give {name!r} once, with at least one value.")
-    axes = [values if isinstance(values, list) else [values] for values in grid.values()]
-    if (count := math.prod(map(len, axes))) > _MOST_POINTS:
+
+
+def _points(source: Source, varied: dict[str, object]) -> list[dict[str, object]]:
+    """Each distinct combination of the values."""
+    axes = [values if isinstance(values, list) else [values] for values in varied.values()]
+    count = math.prod(map(len, axes))
+    if count > _MOST_POINTS:
         raise source.error(f"it has {count:,} points. Keep it to {_MOST_POINTS:,}.")
-    points = {repr(p): dict(zip(grid, p, strict=True)) for p in itertools.product(*axes)}
-    collect, timeout = spec.get("collect"), spec.get("timeout")
-    try:
-        compile("0" if collect is None else collect, "collect", "eval")
-        timeout = timeout and math.ceil(checks.above("timeout", timeout))
-    except (SyntaxError, TypeError) as error:
-        raise source.error(f"collect is Python in quotes, and timeout a number: {error}") from None
-    return Grid(notebook, list(points.values()), fixed, collect, timeout, "output" in declared)
+    distinct = {repr(values): values for values in itertools.product(*axes)}
+    return [dict(zip(varied, values, strict=True)) for values in distinct.values()]
 
 
-def _notebook(source: Source, name: str) -> Path:
+def _find_notebook(source: Source, name: str) -> Path:
     """By its path, from the grid's folder or the repository; or by its name in notebooks/."""
-    shipped = {p: (p.name, p.stem, p.stem[3:]) for p in sorted(root().glob("notebooks/*.ipynb"))}
+    shipped = sorted(root().glob("notebooks/*.ipynb"))
     places = [source.path.parent / name, Path(name), root() / name]
-    for path in places + [path for path, names in shipped.items() if name in names]:
+    places += [path for path in shipped if name in (path.name, path.stem, _unnumbered(path))]
+    for path in places:
         if path.is_file():
             return path.absolute()
-    raise source.error(unknown("notebook", name, [names[2] for names in shipped.values()]))
+    raise source.error(unknown("notebook", name, [_unnumbered(path) for path in shipped]))
+
+
+def _unnumbered(notebook: Path) -> str:
+    """Such as recovery, for 13_recovery.ipynb."""
+    return notebook.stem[3:]
 
 
 def _declared(source: Source, notebook: Path) -> list[str]:
+    """The names of the notebook's parameters."""
     try:
         cells = nbformat.read(notebook, 4).cells
         tagged = [cell.source for cell in cells if "parameters" in cell.metadata.get("tags", [])]

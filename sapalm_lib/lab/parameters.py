@@ -8,6 +8,7 @@ from typing import Any
 
 _DEFAULTS = "# Defaults"  # how each notebook opens its parameters cell
 _INJECTED = "# Parameters\n"  # how papermill opens the cell that it adds
+_TRUTH = {"true": True, "false": False}
 
 
 def check_parameters(namespace: dict[str, Any]) -> None:
@@ -19,9 +20,10 @@ def check_parameters(namespace: dict[str, Any]) -> None:
     cells = namespace["In"]
     if len(cells) < 3 or not cells[-2].startswith(_INJECTED):
         return
+    injected = cells[-2]
     declared = next((cell for cell in reversed(cells) if cell.startswith(_DEFAULTS)), cells[-3])
-    defaults = {name: ast.literal_eval(node) for name, node in assignments(declared).items()}
-    for name in assignments(cells[-2]):
+    defaults = {name: ast.literal_eval(node) for name, node in assignments(declared).items()}  # type: ignore[arg-type]
+    for name in assignments(injected):
         if name not in defaults:
             raise ValueError(unknown("parameter", name, defaults))
         namespace[name] = _like(defaults[name], name, namespace[name])
@@ -34,36 +36,56 @@ def unknown(what: str, name: str, known: Collection[str]) -> str:
     return f"Unknown {what} {name!r}. {hint}There are: {', '.join(known)}."
 
 
-def assignments(source: str) -> dict[str, Any]:
-    """The names that a cell sets, with their expressions."""
-    nodes = [n for n in ast.parse(source).body if isinstance(n, ast.Assign | ast.AnnAssign)]
-    return {
-        ast.unparse(n.targets[0] if isinstance(n, ast.Assign) else n.target): n.value for n in nodes
-    }
+def assignments(source: str) -> dict[str, ast.expr | None]:
+    """The names that a cell sets, with their expressions. A bare annotation has none."""
+    found: dict[str, ast.expr | None] = {}
+    for node in ast.parse(source).body:
+        if isinstance(node, ast.Assign):
+            found[ast.unparse(node.targets[0])] = node.value
+        elif isinstance(node, ast.AnnAssign):
+            found[ast.unparse(node.target)] = node.value
+    return found
 
 
-def _like(default: Any, name: str, value: Any) -> Any:
+def _like(default: object, name: str, value: object) -> object:
+    """The value in the type of the default."""
+    if default is None:
+        return value
     if isinstance(default, list):
-        if isinstance(value, str):
-            value = re.findall(r"""[^\s,\[\]()'"]+""", value)
-        items = value if isinstance(value, list) else [value]
+        items = _as_list(value)
         if not items:
             raise ValueError(f"Parameter {name!r} is empty. Give a list such as {default}.")
         return [_like(default[0], name, item) for item in items]
     if isinstance(default, str):
         return str(value)
+
+    converted: float | None
     if isinstance(default, bool):
-        if str(value).lower() in ("true", "false"):
-            return str(value).lower() == "true"
-    elif default is None:
-        return value
+        converted = _TRUTH.get(str(value).lower())
+    elif isinstance(default, float):
+        converted = _as_float(value)
     else:
-        try:
-            number = float(value)
-            if isinstance(default, float):
-                return number
-            if number.is_integer():
-                return value if isinstance(value, int) else int(number)
-        except (TypeError, ValueError):
-            pass
-    raise ValueError(f"Parameter {name!r} needs a value like {default!r}, not {value!r}.")
+        converted = _as_integer(value)
+    if converted is None:
+        raise ValueError(f"Parameter {name!r} needs a value like {default!r}, not {value!r}.")
+    return converted
+
+
+def _as_list(value: object) -> list[object]:
+    if isinstance(value, str):
+        return re.findall(r"""[^\s,\[\]()'"]+""", value)
+    return value if isinstance(value, list) else [value]
+
+
+def _as_float(value: object) -> float | None:
+    try:
+        return float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return None
+
+
+def _as_integer(value: object) -> int | None:
+    number = _as_float(value)
+    if number is None or not number.is_integer():
+        return None
+    return value if isinstance(value, int) else int(number)  # a float would round a long seed

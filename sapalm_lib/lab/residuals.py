@@ -1,16 +1,20 @@
 """How a fit misses its data."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
+from matplotlib.axes import Axes
 
 from sapalm_lib.lab.drawing import COLOURS
 from sapalm_lib.losses import Squared
 from sapalm_lib.problems.factorization.statement import Factorization
 from sapalm_lib.solver.result import Result
 from sapalm_lib.utils.escaping import for_plot
+
+__all__ = ["plot", "sample", "scores"]
 
 
 def sample(problem: Factorization, result: Result, count: int = 50_000) -> pd.DataFrame:
@@ -35,22 +39,38 @@ def sample(problem: Factorization, result: Result, count: int = 50_000) -> pd.Da
 
 def scores(cells: pd.DataFrame) -> dict[str, float]:
     """The RMSE, and the share of the variance about each column's mean that the fit explains."""
-    about_means = cells["observed"] - cells.groupby("column")["observed"].transform("mean")
-    error, total = ((cells["observed"] - cells["fitted"]) ** 2).mean(), (about_means**2).mean()
-    return {"rmse": error**0.5, "explained": 1 - error / total if total else np.nan}
+    column_means = cells.groupby("column")["observed"].transform("mean")
+    variance = ((cells["observed"] - column_means) ** 2).mean()
+    squared_error = ((cells["observed"] - cells["fitted"]) ** 2).mean()
+    explained = 1 - squared_error / variance if variance else np.nan
+    return {"rmse": squared_error**0.5, "explained": explained}
 
 
-def plot(axes: Any, cells: pd.DataFrame, names: "pd.Index[Any]") -> None:
+def plot(axes: Sequence[Axes], cells: pd.DataFrame, names: pd.Index) -> None:
     """Fitted against observed, the residuals' histogram, and the columns that are fitted worst."""
     errors = cells["observed"] - cells["fitted"]
+    _plot_fitted(axes[0], cells)
+    _plot_histogram(axes[1], errors)
+    _plot_worst_columns(axes[2], errors, cells["column"], names)
+
+
+def _plot_fitted(ax: Axes, cells: pd.DataFrame) -> None:
     size = 2 if len(cells) > 2000 else 10
-    axes[0].scatter(cells["observed"], cells["fitted"], size, alpha=0.3, lw=0, rasterized=True)
-    axes[0].axline((cells["observed"].mean(),) * 2, slope=1, color=COLOURS[1], linewidth=1)
-    axes[0].set(xlabel="Observed", ylabel="Fitted")
+    ax.scatter(cells["observed"], cells["fitted"], size, alpha=0.3, lw=0, rasterized=True)
+    mean = cells["observed"].mean()
+    ax.axline((mean, mean), slope=1, color=COLOURS[1], linewidth=1)
+    ax.set(xlabel="Observed", ylabel="Fitted")
+
+
+def _plot_histogram(ax: Axes, errors: pd.Series) -> None:
     reach = float(errors.abs().max()) or 1.0
-    axes[1].hist(errors, 61, range=(-reach, reach), log=True)
-    axes[1].set(xlabel="Residual: observed - fitted", ylabel="Cells")
-    worst = (errors**2).groupby(cells["column"]).mean().nlargest(10)[::-1] ** 0.5
-    axes[2].barh(range(len(worst)), worst)
-    axes[2].set_yticks(range(len(worst)), map(for_plot, names[worst.index]), fontsize="small")
-    axes[2].set(xlabel="RMSE of the worst columns")
+    ax.hist(errors, 61, range=(-reach, reach), log=True)
+    ax.set(xlabel="Residual: observed - fitted", ylabel="Cells")
+
+
+def _plot_worst_columns(ax: Axes, errors: pd.Series, columns: pd.Series, names: pd.Index) -> None:
+    mean_squares = (errors**2).groupby(columns).mean()
+    worst = mean_squares.nlargest(10)[::-1] ** 0.5
+    ax.barh(range(len(worst)), worst)
+    ax.set_yticks(range(len(worst)), map(for_plot, names[worst.index]), fontsize="small")
+    ax.set(xlabel="RMSE of the worst columns")

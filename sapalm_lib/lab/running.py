@@ -6,12 +6,15 @@ import logging
 import os
 import sys
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import nbformat
 import papermill
+from nbformat import NotebookNode
+
+__all__ = ["Failure", "execute", "fingerprint"]
 
 _KERNEL = "sapalm-run-all"
 _LIBRARY = Path(__file__).parents[1]
@@ -21,7 +24,7 @@ class Failure(Exception):
     """A notebook did not reach its end. The message names the cell and the cause."""
 
 
-def fingerprint(notebook: Any, files: Iterable[Path], *more: Any) -> str:
+def fingerprint(notebook: NotebookNode, files: Iterable[Path], *more: object) -> str:
     """Changes with the notebook's code, the library, these files or these values."""
     code = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
     total = hashlib.sha256(repr([code, more]).encode())
@@ -33,18 +36,22 @@ def fingerprint(notebook: Any, files: Iterable[Path], *more: Any) -> str:
 
 
 def execute(
-    notebook: Any, executed: Path, parameters: dict[str, Any], cwd: Path, **options: Any
-) -> Any:
-    """Run it with this interpreter and this library, whatever kernels are registered."""
+    notebook: NotebookNode,
+    executed: Path,
+    parameters: Mapping[str, object],
+    cwd: Path,
+    **options: object,
+) -> NotebookNode:
+    """Run it with this interpreter and this library, whatever kernels are registered.
+
+    The executed copy is returned, and written to ``executed``. The options are papermill's.
+    """
     logging.getLogger("papermill").setLevel(logging.ERROR)
     executed.parent.mkdir(parents=True, exist_ok=True)
     executed.unlink(missing_ok=True)
-    before = os.environ.get("JUPYTER_PATH")
-    with tempfile.TemporaryDirectory() as folder:
-        _offer_kernel(Path(folder))
-        os.environ["JUPYTER_PATH"] = folder
+    with _own_kernel():
         try:
-            return papermill.execute_notebook(
+            result: NotebookNode = papermill.execute_notebook(
                 nbformat.from_dict(notebook),  # a copy
                 str(executed).replace("{", "{{").replace("}", "}}"),  # papermill fills in braces
                 parameters,
@@ -55,32 +62,56 @@ def execute(
                 **options,
             )
         except Exception as error:
-            raise Failure(_cause(executed, error)) from error
+            raise Failure(f"{_last_started(executed)}\n{_cause(error)}") from error
+    return result
+
+
+@contextmanager
+def _own_kernel() -> Iterator[None]:
+    """Meanwhile, Jupyter finds a kernel named _KERNEL."""
+    before = os.environ.get("JUPYTER_PATH")
+    with tempfile.TemporaryDirectory() as folder:
+        _write_kernel_spec(Path(folder) / "kernels" / _KERNEL)
+        os.environ["JUPYTER_PATH"] = folder
+        try:
+            yield
         finally:
-            del os.environ["JUPYTER_PATH"]
-            os.environ.update({} if before is None else {"JUPYTER_PATH": before})
+            if before is None:
+                del os.environ["JUPYTER_PATH"]
+            else:
+                os.environ["JUPYTER_PATH"] = before
 
 
-def _offer_kernel(folder: Path) -> None:
-    paths = os.pathsep.join(filter(None, [str(_LIBRARY.parent), os.environ.get("PYTHONPATH")]))
+def _write_kernel_spec(folder: Path) -> None:
+    paths = [str(_LIBRARY.parent)]
+    if inherited := os.environ.get("PYTHONPATH"):
+        paths.append(inherited)
     launch = [sys.executable, "-m", "ipykernel_launcher", "--log-level=CRITICAL"]
     spec = {
         "argv": [*launch, "-f", "{connection_file}"],
         "display_name": "Python 3",
         "language": "python",
-        "env": {"PYTHONPATH": paths},
+        "env": {"PYTHONPATH": os.pathsep.join(paths)},
     }
-    (folder / "kernels" / _KERNEL).mkdir(parents=True)
-    (folder / "kernels" / _KERNEL / "kernel.json").write_text(json.dumps(spec))
+    folder.mkdir(parents=True)
+    (folder / "kernel.json").write_text(json.dumps(spec))
 
 
-def _cause(executed: Path, error: Exception) -> str:
-    where, cause = "before its first cell", f"{type(error).__name__}: {error}"
-    if hasattr(error, "ename") and hasattr(error, "evalue"):
-        cause = f"{error.ename}: {error.evalue}"
-    if executed.exists():
-        cells = [c for c in json.loads(executed.read_bytes())["cells"] if "outputs" in c]
-        for count, cell in enumerate(cells, 1):
-            if cell["metadata"].get("papermill", {}).get("start_time"):  # the last to start
-                where = f"cell [{count}] `{''.join(cell['source']).partition(chr(10))[0]}`"
-    return f"{where}\n{cause}"
+def _last_started(executed: Path) -> str:
+    """The cell at which a notebook stopped: its number and its first line."""
+    where = "before its first cell"
+    if not executed.exists():
+        return where
+    cells = json.loads(executed.read_bytes())["cells"]
+    code_cells = [cell for cell in cells if "outputs" in cell]
+    for count, cell in enumerate(code_cells, 1):
+        if cell["metadata"].get("papermill", {}).get("start_time"):
+            first_line = "".join(cell["source"]).split("\n")[0]
+            where = f"cell [{count}] `{first_line}`"
+    return where
+
+
+def _cause(error: Exception) -> str:
+    if hasattr(error, "ename") and hasattr(error, "evalue"):  # it was raised in the kernel
+        return f"{error.ename}: {error.evalue}"
+    return f"{type(error).__name__}: {error}"

@@ -9,25 +9,33 @@ from typing import Any
 
 import nbformat
 import pandas as pd
+from nbformat import NotebookNode
 
 from sapalm_lib.files.cell_text import EXACT
 from sapalm_lib.lab import running
 from sapalm_lib.lab.grids import Grid
-from sapalm_lib.lab.records import located
+from sapalm_lib.lab.paths import harness_files, located, root
 from sapalm_lib.utils import atomic_files, escaping
 
+__all__ = ["collect", "run"]
+
 _COLLECTED = "collected.csv"
+# Where a point's results may be. The first pattern that matches any file counts.
+_RESULT_FILES = _COLLECTED, "data/results/*.csv", "figures/*.csv", "*/summary.csv"
+
+_Outcome = dict[str, str | float]  # a point's columns status, failure and run_seconds
 
 
 def run(grid: Grid, folder: Path, cwd: Path, resume: bool) -> pd.DataFrame:
     """Write table.csv, with a folder for each point. A point that fails is a row like any other."""
-    notebook, parts = nbformat.read(grid.notebook, 4), []
+    notebook = nbformat.read(grid.notebook, 4)
     folder.mkdir(parents=True, exist_ok=True)
+    parts = []
     try:
         for number, point in enumerate(grid.points, 1):
             words = ", ".join(f"{name}={value!r}" for name, value in point.items())
             print(f"[{number}/{len(grid.points)}] {words}", flush=True)
-            parts.append(_point(grid, notebook, point, folder, cwd, resume))
+            parts.append(_run_point(grid, notebook, point, folder, cwd, resume))
     finally:  # Ctrl-C leaves a table of the points so far
         if parts:
             with atomic_files.replacing(folder / "table.csv") as path:
@@ -37,97 +45,149 @@ def run(grid: Grid, folder: Path, cwd: Path, resume: bool) -> pd.DataFrame:
 
 def collect(value: Any, path: str) -> None:
     """Write a notebook's answer as a table. The sweep adds a last cell that calls this."""
-    if not isinstance(value, pd.DataFrame):
-        named = isinstance(value, dict | pd.Series)
-        value = pd.DataFrame([dict(value)] if named else {"value": pd.Series(value)})
-    plain = value.index.names == [None] and value.index.dtype.kind == "i"
-    value.reset_index(drop=plain).to_csv(path, index=False)
+    if isinstance(value, pd.DataFrame):
+        table = value
+    elif isinstance(value, dict | pd.Series):
+        table = pd.DataFrame([dict(value)])
+    else:
+        table = pd.DataFrame({"value": pd.Series(value)})
+    index_only_counts = table.index.names == [None] and table.index.dtype.kind == "i"
+    table.reset_index(drop=index_only_counts).to_csv(path, index=False)
 
 
-def _point(
-    grid: Grid, notebook: Any, point: dict[str, Any], parent: Path, cwd: Path, resume: bool
+def _run_point(
+    grid: Grid,
+    notebook: NotebookNode,
+    point: dict[str, object],
+    parent: Path,
+    cwd: Path,
+    resume: bool,
 ) -> pd.DataFrame:
+    """This point's rows of the table."""
     parameters = dict(sorted((grid.fixed | point).items()))
     folder = parent / hashlib.sha256(repr(parameters).encode()).hexdigest()[:12]
-    mark = running.fingerprint(notebook, _inputs(parameters, cwd), parameters, grid.collect)
-    facts = _finished(folder, mark) if resume else None
-    if facts:
+    inputs = [*_named_files(parameters, cwd), *harness_files(root())]
+    fingerprint = running.fingerprint(notebook, inputs, parameters, grid.collect)
+
+    outcome = _earlier_outcome(folder, fingerprint) if resume else None
+    if outcome:
         print("    skipped: already done")
     else:
         shutil.rmtree(folder, ignore_errors=True)
-        facts = _execute(grid, notebook, parameters, folder, cwd)
-    try:
-        results = _results(folder) if facts["status"] == "done" else pd.DataFrame(index=[0])
-    except ValueError as error:
-        results, facts = pd.DataFrame(index=[0]), _failed(facts, f"in reading its table\n{error}")
-    if facts["status"] == "done":
-        stamp = {"fingerprint": mark, "files": _files(folder), "facts": facts}
-        (folder / "done.json").write_text(json.dumps(stamp))
-    shown = {k: json.dumps(v) if isinstance(v, list | dict) else v for k, v in point.items()}
-    front = pd.DataFrame([shown | facts | {"folder": folder.name}] * len(results))
+        outcome = _execute(grid, notebook, parameters, folder, cwd)
+
+    results = _one_empty_row()
+    if outcome["status"] == "done":
+        try:
+            results = _read_results(folder)
+        except ValueError as error:
+            outcome |= _report_failure(f"in reading its table\n{error}")
+        else:
+            _stamp_as_done(folder, fingerprint, outcome)
+    settings = {name: _as_cell(value) for name, value in point.items()}
+    return _joined({**settings, **outcome, "folder": folder.name}, results)
+
+
+def _as_cell(value: object) -> object:
+    return json.dumps(value) if isinstance(value, list | dict) else value
+
+
+def _joined(facts: dict[str, object], results: pd.DataFrame) -> pd.DataFrame:
+    """The facts in front of each row. A result of the same name is dropped, or else renamed."""
+    front = pd.DataFrame([facts] * len(results))
     for name in front.columns.intersection(results.columns):
-        same = all(results[name] == front[name][0])
-        results = results.drop(columns=name) if same else results.rename(columns={name: f"{name}_"})
+        if all(results[name] == front[name][0]):
+            results = results.drop(columns=name)
+        else:
+            results = results.rename(columns={name: f"{name}_"})
     return pd.concat([front, results.reset_index(drop=True)], axis=1)
 
 
 def _execute(
-    grid: Grid, notebook: Any, parameters: dict[str, Any], folder: Path, cwd: Path
-) -> dict[str, Any]:
-    notebook, start = nbformat.from_dict(notebook), time.perf_counter()
+    grid: Grid, notebook: NotebookNode, parameters: dict[str, object], folder: Path, cwd: Path
+) -> _Outcome:
+    start = time.perf_counter()
     if grid.collect:
-        call = f"collect((\n{grid.collect}\n), {str(folder / _COLLECTED)!r})"
-        cell = nbformat.v4.new_code_cell(f"__import__({__name__!r}, fromlist=['_']).{call}")
-        if notebook.nbformat_minor < 5:
-            del cell["id"]
-        notebook.cells.append(cell)
-    parameters = parameters | ({"output": str(folder)} if grid.takes_output else {})
-    facts: dict[str, Any] = {"status": "done", "failure": ""}
+        notebook = _with_collecting_cell(notebook, grid.collect, folder / _COLLECTED)
+    if grid.takes_output:
+        parameters = parameters | {"output": str(folder)}
+    executed = folder / "executed.ipynb"
+    outcome: _Outcome = {"status": "done", "failure": ""}
     try:
-        executed = folder / "executed.ipynb"
         running.execute(notebook, executed, parameters, cwd, execution_timeout=grid.timeout)
     except running.Failure as failure:
-        facts = _failed(facts, str(failure))
-    return facts | {"run_seconds": round(time.perf_counter() - start, 1)}
+        outcome = _report_failure(str(failure))
+    outcome["run_seconds"] = round(time.perf_counter() - start, 1)
+    return outcome
 
 
-def _failed(facts: dict[str, Any], cause: str) -> dict[str, Any]:
+def _with_collecting_cell(notebook: NotebookNode, expression: str, path: Path) -> NotebookNode:
+    """A copy whose last cell calls ``collect``, without taking any of the notebook's names."""
+    this_module = f"__import__({__name__!r}, fromlist=['_'])"
+    cell = nbformat.v4.new_code_cell(f"{this_module}.collect((\n{expression}\n), {str(path)!r})")
+    if notebook.nbformat_minor < 5:
+        del cell["id"]
+    copy: NotebookNode = nbformat.from_dict(notebook)
+    copy.cells.append(cell)
+    return copy
+
+
+def _report_failure(cause: str) -> _Outcome:
     cause = escaping.shortened(cause.replace("\n", ": ", 1), 500)
     print(f"    FAILED: {cause}")
-    return facts | {"status": "failed", "failure": cause}
+    return {"status": "failed", "failure": cause}
 
 
-def _inputs(parameters: dict[str, Any], cwd: Path) -> list[Path]:
+def _named_files(parameters: dict[str, object], cwd: Path) -> list[Path]:
     """The files that parameters name, also as a folder."""
     files = []
-    for value in (value for value in parameters.values() if isinstance(value, str) and value):
+    for value in parameters.values():
+        if not isinstance(value, str) or not value:
+            continue
         try:
             path = located(value, cwd)
-            files += sorted(path.iterdir()) if path.is_dir() else [path] * path.is_file()
+            if path.is_dir():
+                files += sorted(path.iterdir())
+            elif path.is_file():
+                files.append(path)
         except (OSError, ValueError, RuntimeError):  # text that could be no path
             pass
     return files
 
 
-def _files(folder: Path) -> dict[str, int]:
-    return {p.relative_to(folder).as_posix(): p.stat().st_size for p in folder.rglob("*.csv")}
+def _stamp_as_done(folder: Path, fingerprint: str, outcome: _Outcome) -> None:
+    stamp = {"fingerprint": fingerprint, "files": _table_sizes(folder), "facts": outcome}
+    (folder / "done.json").write_text(json.dumps(stamp))
 
 
-def _finished(folder: Path, mark: str) -> dict[str, Any] | None:
+def _earlier_outcome(folder: Path, fingerprint: str) -> _Outcome | None:
+    """How the point went, if it is stamped as done and nothing has changed since."""
     try:
         stamp = json.loads((folder / "done.json").read_bytes())
-        same = stamp["fingerprint"] == mark and stamp["files"] == _files(folder)
-        return dict(stamp["facts"]) if same else None
+        unchanged = stamp["fingerprint"] == fingerprint and stamp["files"] == _table_sizes(folder)
+        return dict(stamp["facts"]) if unchanged else None
     except (OSError, ValueError, KeyError):
         return None
 
 
-def _results(folder: Path) -> pd.DataFrame:
+def _table_sizes(folder: Path) -> dict[str, int]:
+    tables = folder.rglob("*.csv")
+    return {path.relative_to(folder).as_posix(): path.stat().st_size for path in tables}
+
+
+def _read_results(folder: Path) -> pd.DataFrame:
     """What was collected; or else the result files, or else the tables for figures."""
-    patterns = _COLLECTED, "data/results/*.csv", "figures/*.csv", "*/summary.csv"
-    files = next(filter(None, (sorted(folder.glob(pattern)) for pattern in patterns)), [])
-    options: Any = {"keep_default_na": False, "na_values": [""], **EXACT}
-    tables = [pd.read_csv(file, **options) for file in files]
-    if len(tables) > 1:
-        tables = [t.assign(file=file.stem) for t, file in zip(tables, files, strict=True)]
-    return pd.concat(tables) if sum(map(len, tables)) else pd.DataFrame(index=[0])
+    for pattern in _RESULT_FILES:
+        if files := sorted(folder.glob(pattern)):
+            break
+    tables = []
+    for file in files:
+        table = pd.read_csv(file, keep_default_na=False, na_values=[""], **EXACT)
+        tables.append(table.assign(file=file.stem) if len(files) > 1 else table)
+    has_rows = any(len(table) for table in tables)
+    return pd.concat(tables) if has_rows else _one_empty_row()
+
+
+def _one_empty_row() -> pd.DataFrame:
+    """A point without results still has its row in the table."""
+    return pd.DataFrame(index=[0])

@@ -3,13 +3,13 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 import psutil
 
-from sapalm_lib.lab.records import cores
+from sapalm_lib.lab.hardware import cores
 from sapalm_lib.solver.result import Result
 
 T = TypeVar("T")
@@ -27,43 +27,59 @@ def least_disturbed(
     """
     if wanted < 1:
         raise ValueError(f"repeats must be at least 1, not {wanted}.")
-    kept: list[tuple[float, T]] = []
+    kept: list[tuple[float, T]] = []  # the least disturbed first
     deadline = 0.0
-    while len(kept) < wanted or (kept[-1][0] > _QUIET and time.perf_counter() < deadline):
+    for _ in range(wanted):
         began = time.perf_counter()
-        before, outcome, after = psutil.cpu_times(), trial(), psutil.cpu_times()
-        stolen = getattr(after, "steal", 0) - getattr(before, "steal", 0)
-        if len(kept) < wanted:
-            now = time.perf_counter()
-            deadline = now + patience * (now - began <= longest)
-        share = stolen / max(after.user - before.user + stolen, 0.01)
-        kept = sorted([*kept, (share, outcome)], key=lambda pair: pair[0])[:wanted]
-    return kept
+        kept.append(_with_stolen_share(trial))
+        ended = time.perf_counter()
+        deadline = ended + patience if ended - began <= longest else ended
+    while True:
+        kept.sort(key=lambda pair: pair[0])
+        del kept[wanted:]
+        worst_share = max(share for share, _ in kept)
+        if worst_share <= _QUIET or time.perf_counter() >= deadline:
+            return kept
+        kept.append(_with_stolen_share(trial))
+
+
+def _with_stolen_share(trial: Callable[[], T]) -> tuple[float, T]:
+    before = psutil.cpu_times()
+    outcome = trial()
+    after = psutil.cpu_times()
+    stolen = getattr(after, "steal", 0) - getattr(before, "steal", 0)
+    used = after.user - before.user
+    return stolen / max(used + stolen, 0.01), outcome
 
 
 def paired_runs(
     fit: Callable[[int], Result], threads: int, repeats: int
-) -> Iterator[tuple[Result, dict[str, Any]]]:
+) -> Iterator[tuple[Result, dict[str, float]]]:
     """Each repeat of fit(threads), with the columns that describe it as a whole.
 
     Each follows a one-thread run, so that a drift in the machine's speed cancels in the
     speedup. Without a core for each thread, times are not used, and five repeats do.
     """
     timed = threads <= cores()
-    pairs = least_disturbed(
-        lambda: (fit(1) if timed and threads > 1 else None, fit(threads)),
-        repeats if timed else min(repeats, 5),
-        patience=8 * timed,
-    )
+
+    def pair() -> tuple[Result | None, Result]:
+        serial = fit(1) if timed and threads > 1 else None
+        return serial, fit(threads)
+
+    if timed:
+        pairs = least_disturbed(pair, repeats, patience=8)
+    else:
+        pairs = least_disturbed(pair, min(repeats, 5), patience=0)
     for repeat, (stolen, (serial, result)) in enumerate(pairs):
         if result.status != "max_epochs":
             raise RuntimeError(f"A timed run must finish its epochs, but it is {result.status}.")
+        baseline = result if serial is None else serial
         yield (
             result,
             {
                 "repeat": repeat,
                 "stolen": stolen,
-                "speedup": (serial or result).seconds / result.seconds if timed else np.nan,
+                "speedup": baseline.seconds / result.seconds if timed else np.nan,
                 "zeros": np.mean(result._record.x == 0),
                 "mean_delay": np.average(result.delays.index, weights=result.delays),
                 "max_delay": result.delays.index.max(),

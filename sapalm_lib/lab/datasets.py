@@ -1,0 +1,207 @@
+"""Reading and describing a user's file, for the notebooks that take one."""
+
+import itertools
+import math
+import re
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from sapalm_lib.files import binary, read_matrix, read_ratings, records
+from sapalm_lib.files.matrix_reader import Flattened
+from sapalm_lib.files.source import Source, listed
+from sapalm_lib.utils.arrays import Sparse
+from sapalm_lib.utils.checks import Array
+
+__all__ = ["READING", "describe", "image_shape", "prepared", "read"]
+
+_ONLY_MATRIX = {"labels", "text"}
+_ONLY_RATINGS = {"columns", "duplicates"}
+_BOTH = {"header", "missing", "sep", "decimal", "encoding", "skip", "key"}
+
+READING = _ONLY_MATRIX | _ONLY_RATINGS | _BOTH
+"""The names of the options that ``read`` passes on to ``read_matrix`` or ``read_ratings``."""
+
+
+class Data(NamedTuple):
+    """A DataFrame, an array or a sparse array, with its labels."""
+
+    A: pd.DataFrame | Array | Sparse
+    labels: tuple[pd.Index, pd.Index]
+    zeros_missing: bool = False
+    image: list[int] | None = None  # the shape of a row, where the file had one
+
+    def values(self) -> Array:
+        """The numbers that it stores."""
+        if isinstance(self.A, pd.DataFrame):
+            return np.asarray(self.A.to_numpy(float, na_value=np.nan))
+        return np.asarray(self.A.data if scipy.sparse.issparse(self.A) else self.A)
+
+
+def read(
+    path: Path, model: str, form: Literal["auto", "matrix", "ratings"] = "auto", **options: Any
+) -> Data:
+    """Read a file as a matrix or as ratings, with any of the options in READING.
+
+    For completion, a table of three or four columns holds ratings, unless form says not.
+    """
+    if form not in ("auto", "matrix", "ratings"):
+        raise ValueError(f"form must be auto, matrix or ratings, not {form!r}.")
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in "text", "columns":
+        if name in given:
+            given[name] = _names(given[name])
+    if form == "auto":
+        form = "ratings" if _holds_ratings(path, model, given) else "matrix"
+    _check_options(form, given)
+
+    if form == "ratings":
+        A, rows, columns = read_ratings(path, **given)
+        return Data(A, (rows, columns), zeros_missing=True)
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        A, rows, columns = read_matrix(path, return_labels=True, **given)
+    image = None
+    for warning in caught:
+        print(warning.message)
+        if isinstance(warning.message, Flattened) and len(warning.message.shape) == 3:
+            _, height, width = warning.message.shape
+            image = [height, width]
+    zeros_missing = model == "completion" and scipy.sparse.issparse(A)
+    return Data(A, (rows, columns), zeros_missing, image)
+
+
+def _holds_ratings(path: Path, model: str, options: dict[str, Any]) -> bool:
+    if _ONLY_RATINGS.intersection(options):
+        return True
+    if model != "completion" or _ONLY_MATRIX.intersection(options):
+        return False
+    return _table_width(Source(path, **options)) in (3, 4)
+
+
+def _table_width(source: Source) -> int | None:
+    """The number of columns, if the file is a table."""
+    if source.path.is_dir() or ".mtx" in source.path.suffixes:
+        return None
+    kind = source.kind()
+    if kind == "parquet":
+        return binary.read_parquet(source).shape[1]
+    if kind not in ("text", "xlsx"):
+        return None
+    with warnings.catch_warnings(action="ignore"), records.opened(source, kind) as (found, _):
+        rows = [text.rstrip().split(records.SEP) for _, text, _ in itertools.islice(found, 50)]
+    return records.usual_width(rows)
+
+
+def _check_options(form: str, names: Collection[str]) -> None:
+    of_the_other_form = _ONLY_MATRIX if form == "ratings" else _ONLY_RATINGS
+    if unfit := of_the_other_form.intersection(names):
+        name = min(unfit)
+        raise ValueError(f"{name} does not apply to the form {form!r}. Leave it out, or set form.")
+
+
+def _names(given: object) -> list[object]:
+    """Papermill's -p takes no lists, so commas separate names."""
+    return [name.strip() for name in given.split(",")] if isinstance(given, str) else listed(given)
+
+
+def describe(data: Data) -> tuple[str, pd.DataFrame]:
+    """What was read: in a few lines, and column by column."""
+    A = data.A
+    rows, columns = A.shape
+    row_labels, column_labels = data.labels
+    types = A.dtypes.astype(str).to_numpy() if isinstance(A, pd.DataFrame) else A.dtype.name
+    holes = _holes_by_column(data)
+    table = pd.DataFrame({"type": types, "missing cells": holes}, column_labels)
+
+    shape = f"{rows:,} rows x {columns:,} columns"
+    if not isinstance(A, pd.DataFrame | np.ndarray):
+        rest = "missing" if data.zeros_missing else "zeros"
+        shape += f", sparse: {A.nnz:,} cells are stored, and the rest are {rest}"
+    type_counts = [f"{count:,} {name}" for name, count in table["type"].value_counts().items()]
+    lines = [
+        f"Shape: {shape}",
+        f"Row labels: {_first_labels(row_labels)}",
+        f"Column labels: {_first_labels(column_labels)}",
+        f"Missing cells: {holes.sum():,} ({holes.sum() / rows / columns:.1%})",
+        f"Column types: {', '.join(type_counts)}",
+    ]
+    return "\n".join(lines), table
+
+
+def _holes_by_column(data: Data) -> Array:
+    A = data.A
+    if isinstance(A, pd.DataFrame):
+        return A.isna().sum().to_numpy()
+    if isinstance(A, np.ndarray):
+        return np.asarray(np.isnan(A).sum(axis=0))
+    rows, columns = A.shape
+    holes = np.bincount(A.indices[np.isnan(A.data)], minlength=columns)
+    if data.zeros_missing:
+        stored = np.bincount(A.indices, minlength=columns)
+        holes += rows - stored
+    return holes
+
+
+def _first_labels(labels: pd.Index) -> str:
+    if isinstance(labels, pd.RangeIndex):
+        return "none"
+    first = f"{labels[:4].tolist()!s:.150}"
+    return f"{first} ..." if len(labels) > 4 else first
+
+
+def prepared(data: Data, model: str, drop: object = None, transpose: bool = False) -> Data:
+    """Without the columns to drop and, unless the model is GLRM, those that are not numbers."""
+    A = data.A
+    rows, columns = data.labels
+    kept = ~_dropped(columns, drop)
+    if isinstance(A, pd.DataFrame) and model != "glrm":
+        words = kept & np.array([dtype.kind not in "biuf" for dtype in A.dtypes])
+        if words.any():
+            print(f"Left out, since only glrm takes what is not numbers: {list(columns[words])}")
+        kept &= ~words
+    if not kept.any():
+        raise ValueError("No column is left to fit. Check the types above, drop and model.")
+
+    image = data.image
+    if not kept.all():
+        A = A.loc[:, kept] if isinstance(A, pd.DataFrame) else A[:, np.flatnonzero(kept)]
+        image = None
+    if transpose:
+        return Data(A.T, (columns[kept], rows), data.zeros_missing, image=None)
+    return Data(A, (rows, columns[kept]), data.zeros_missing, image)
+
+
+def _dropped(columns: pd.Index, drop: object) -> Array:
+    """Which of the columns ``drop`` names."""
+    names = columns.astype(str)
+    dropped = [str(name) for name in _names(drop)]
+    for name in dropped:
+        if name not in names:
+            raise ValueError(
+                f"drop names {name!r}, which is none of the columns {list(names[:20])}."
+            )
+    return names.isin(dropped)
+
+
+def sides(image: object) -> list[int]:
+    """A height and a width, from a pair or from text such as 28x28."""
+    found = [int(side) for side in re.findall(r"\d+", str(image))]
+    if len(found) != 2:
+        raise ValueError(f"image must be a height and a width, such as 28x28, not {image!r}.")
+    return found
+
+
+def image_shape(image: object, data: Data) -> list[int] | None:
+    """The shape of a row: as given, or as the file had it."""
+    if image is None:
+        return data.image
+    shape = sides(image)
+    if math.prod(shape) != data.A.shape[1]:
+        raise ValueError(f"image is {shape}, and a row has {data.A.shape[1]} cells. Correct it.")
+    return shape

@@ -1,0 +1,36 @@
+"""The machine that a notebook runs on."""
+
+import platform
+import re
+from importlib.metadata import version
+from pathlib import Path
+
+import joblib
+
+from sapalm_lib import __version__
+
+
+def cores() -> int:
+    """The physical cores that this process may use."""
+    return int(joblib.cpu_count(only_physical_cores=True))
+
+
+def machine() -> dict[str, str | int]:
+    """The hardware and the versions."""
+    return {
+        "machine": f"{_processor()}, {platform.system()}",
+        "cores": cores(),
+        "python": platform.python_version(),
+        "numpy": version("numpy"),
+        "numba": version("numba"),
+        "sapalm_lib": __version__,
+    }
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    if info.exists():
+        model = re.search(r"model name\s*: (.*)", info.read_text())
+        if model:
+            return model[1]
+    return platform.processor() or platform.machine()

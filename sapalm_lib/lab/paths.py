@@ -1,0 +1,77 @@
+"""Where notebooks find the repository's files and a user's, and where they write their own."""
+
+import importlib
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+
+from sapalm_lib.utils import atomic_files
+
+
+def root() -> Path:
+    """The checkout around the working folder, or else around the library."""
+    for folder in (Path.cwd(), *Path.cwd().parents, Path(__file__).parents[2]):
+        if (folder / "run_all.py").is_file() and (folder / "sapalm_lib").is_dir():
+            return folder
+    return Path.cwd()
+
+
+def harness(name: str) -> ModuleType:
+    """A module of notebooks/harness/, which the benchmarks use and the wheel leaves out."""
+    notebooks = root() / "notebooks"
+    if not (notebooks / "harness").is_dir():
+        raise ImportError(
+            f"The benchmarks' {name} module is in notebooks/harness/ of the repository. Run this "
+            "notebook from inside a clone."
+        )
+    if str(notebooks) not in sys.path:
+        sys.path.append(str(notebooks))
+    return importlib.import_module(f"harness.{name}")
+
+
+def harness_files(checkout: Path) -> list[Path]:
+    """The sources of those modules, on which a notebook's results may depend."""
+    return sorted((checkout / "notebooks" / "harness").glob("*.py"))
+
+
+def located(name: str, cwd: Path = Path()) -> Path:
+    """A user's path: from the working folder, or else from the repository."""
+    path = Path(name).expanduser()
+    if (root() / path).exists() and not (cwd / path).exists():
+        return root() / path
+    return cwd / path
+
+
+def new_folder(output: str | Path, name: str) -> Path:
+    """Make a folder for a notebook's files, and say where it is."""
+    folder = root() / output / safe_name(name)
+    folder.mkdir(parents=True, exist_ok=True)
+    print("The files go to", _relative(folder))
+    return folder
+
+
+def safe_name(name: str) -> str:
+    """With a hyphen for each character that could be trouble in the name of a file."""
+    return re.sub(r"[^\w.=+-]", "-", name)
+
+
+def _relative(path: Path) -> str:
+    return path.relative_to(root()).as_posix() if path.is_relative_to(root()) else str(path)
+
+
+def data_file(name: str) -> Path:
+    """A file that ships in data/."""
+    return root() / "data" / name
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[Path]:
+    """A temporary name that replaces path once it is complete."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_files.replacing(path) as partial:
+        yield partial
+    # run_all.py reads this line to learn what a notebook made.
+    print("wrote", _relative(path))
