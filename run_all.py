@@ -9,7 +9,11 @@ import sys
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
+
+# Other packages are imported where they are used, so that a missing one gets a plain message.
+if TYPE_CHECKING:
+    from nbformat import NotebookNode
 
 ROOT = Path(__file__).resolve().parent
 PAPER_THREADS = [1, 2, 4, 8, 16]
@@ -26,7 +30,7 @@ class Job:
     """One execution of a notebook."""
 
     notebook: str  # its name without the number
-    parameters: dict[str, Any]
+    parameters: dict[str, object]
     variant: str = ""  # tells apart the jobs of one notebook
     reads: str = ""  # a pattern for the result files that it draws from
     needs: tuple[str, ...] = ()  # other files that it depends on
@@ -34,7 +38,7 @@ class Job:
 
     @property
     def name(self) -> str:
-        return "_".join(filter(None, [self.notebook, self.variant]))
+        return f"{self.notebook}_{self.variant}" if self.variant else self.notebook
 
     @property
     def source(self) -> Path:
@@ -46,61 +50,78 @@ class Job:
 
     @property
     def executed(self) -> Path:
-        return (ROOT / "runs" if self.output == ROOT else self.output) / f"{self.name}.ipynb"
+        folder = ROOT / "runs" if self.output == ROOT else self.output
+        return folder / f"{self.name}.ipynb"
+
+    @property
+    def stamp(self) -> Path:
+        return self.executed.with_suffix(".done")
 
 
 def plan(threads: list[int], quick: bool, full: bool) -> list[Job]:
     """Every job, with the measurements before the notebooks that draw them."""
-    where = {"output": "runs/quick" if quick else "."}
+    where: dict[str, object] = {"output": "runs/quick" if quick else "."}
     size = where | {"n": 200 if quick else 2000}
-    repeats = {"repeats": 2 if quick else 45} if quick or full else {}
-    ranks = PAPER_RANKS[:2] if quick else PAPER_RANKS
-    literal_ranks = PAPER_RANKS if full else PAPER_RANKS[: 1 if quick else 2]
-    budget = {"budget": 600.0} if full else {}
     drawn = size | {"threads": threads}
-    seeds = where | ({"seeds": 4} if quick else {})
-    small_cluster = {"n": 200, "epochs": 4, "repeats": 1, "pairs": 1, "most_ranks": 1}
-    small_model = {"ds": [10], "threads": [1, 2, 4], "columns": 200, "ranks": [1, 2, 10]}
+    repeats: dict[str, object] = {}
+    budget: dict[str, object] = {}
+    if quick:
+        ranks = PAPER_RANKS[:2]
+        literal_ranks = PAPER_RANKS[:1]
+        repeats = {"repeats": 2}
+    elif full:
+        ranks = PAPER_RANKS
+        literal_ranks = PAPER_RANKS
+        repeats = {"repeats": 45}
+        budget = {"budget": 600.0}
+    else:
+        ranks = PAPER_RANKS
+        literal_ranks = PAPER_RANKS[:2]
 
-    def runs(notebook: str, ds: list[int], more: dict[str, int]) -> list[Job]:
-        grid = [(d, p) for d in ds for p in threads]
+    def if_quick(**parameters: object) -> dict[str, object]:
+        return parameters if quick else {}
+
+    def timings(notebook: str, ds: list[int], more: dict[str, object]) -> list[Job]:
         return [
             Job(notebook, size | more | {"d": d, "threads": [p]}, f"d{d}_threads{p}")
-            for d, p in grid
+            for d in ds
+            for p in threads
         ]
 
+    small_cluster = if_quick(n=200, epochs=4, repeats=1, pairs=1, most_ranks=1)
+    small_model = if_quick(ds=[10], threads=[1, 2, 4], columns=200, ranks=[1, 2, 10])
     return [
         Job("quickstart", where),
-        *runs("sparse_pca", ranks, repeats),
-        *runs("firm_pca", [10], repeats),
-        *runs("literal", literal_ranks, {}),
+        *timings("sparse_pca", ranks, repeats),
+        *timings("firm_pca", [10], repeats),
+        *timings("literal", literal_ranks, {}),
         Job("figure1", drawn, reads="*_pca_*"),
         Job(
             "tables", drawn | {"ranks": ranks, "literal_ranks": literal_ranks}, reads="*_threads=*"
         ),
         Job("benchmark", size | repeats | {"ranks": ranks, "cold_start": not quick}),
         Job("lemma", where),
-        Job("rates", seeds),
-        Job("delay", size | ({"sizes": [64, 256]} if quick else {})),
-        Job("asynchrony", size | ({"repeats": 1} if quick else {})),
+        Job("rates", where | if_quick(seeds=4)),
+        Job("delay", size | if_quick(sizes=[64, 256])),
+        Job("asynchrony", size | if_quick(repeats=1)),
         Job("saddle", where),
-        Job("recovery", seeds),
+        Job("recovery", where | if_quick(seeds=4)),
         Job("own_problem", where),
-        Job("peers", where | ({"shrink": 8, "budget": 0.1, "seeds": 1} if quick else budget)),
-        Job("roofline", size | ({"ranks": [2, 10], "repeats": 1} if quick else {})),
-        Job("completion", where | ({"count": 20_000} if quick else {})),
-        Job("imputation", where | ({"repeats": 1} if quick else {})),
-        Job("robust_pca", where | ({"n": 80} if quick else {})),
-        Job("recommenders", where | ({"shrink": 400, "repeats": 1} if quick else {})),
+        Job("peers", where | budget | if_quick(shrink=8, budget=0.1, seeds=1)),
+        Job("roofline", size | if_quick(ranks=[2, 10], repeats=1)),
+        Job("completion", where | if_quick(count=20_000)),
+        Job("imputation", where | if_quick(repeats=1)),
+        Job("robust_pca", where | if_quick(n=80)),
+        Job("recommenders", where | if_quick(shrink=400, repeats=1)),
         Job("your_data", where if quick else {"output": "runs"}),
         Job("explorer", where),
         Job(
             "sweep",
-            where | ({"points": 1} if quick else {}),
+            where | if_quick(points=1),
             needs=("notebooks/sweep.yaml", "notebooks/13_recovery.ipynb"),
         ),
-        Job("cluster", where | (small_cluster if quick else {}), optional="mpi4py"),
-        Job("projection", size | (small_model if quick else {}), reads="cluster_*"),
+        Job("cluster", where | small_cluster, optional="mpi4py"),
+        Job("projection", size | small_model, reads="cluster_*"),
     ]
 
 
@@ -108,17 +129,19 @@ def fingerprint(job: Job, wrote: list[str]) -> str:
     """Changes with the job's code, parameters, inputs or outputs."""
     import nbformat
 
-    from sapalm_lib.lab import running
+    from sapalm_lib.lab import paths, running
 
-    inputs = sorted((job.output / "data" / "results").glob(job.reads)) if job.reads else []
-    files = [*inputs, *(ROOT / name for name in (*job.needs, *wrote))]
+    files = paths.harness_files(ROOT)
+    if job.reads:
+        files += sorted((job.output / "data" / "results").glob(job.reads))
+    files += [ROOT / name for name in (*job.needs, *wrote)]
     return running.fingerprint(nbformat.read(job.source, 4), files, job.parameters)
 
 
 def is_done(job: Job) -> bool:
     """Whether the job has finished before, and nothing has changed since."""
     try:
-        stamp = json.loads(job.executed.with_suffix(".done").read_bytes())
+        stamp = json.loads(job.stamp.read_bytes())
         return bool(stamp["fingerprint"] == fingerprint(job, stamp["wrote"]))
     except (OSError, ValueError, KeyError):
         return False
@@ -130,8 +153,8 @@ def execute(job: Job) -> None:
 
     from sapalm_lib.lab import running
 
-    stamp, before = job.executed.with_suffix(".done"), job.source.read_bytes()
-    stamp.unlink(missing_ok=True)
+    before = job.source.read_bytes()
+    job.stamp.unlink(missing_ok=True)
     try:
         notebook = running.execute(nbformat.read(job.source, 4), job.executed, job.parameters, ROOT)
     except running.Failure as failure:
@@ -141,26 +164,43 @@ def execute(job: Job) -> None:
         )
     if job.source.read_bytes() != before:  # edited meanwhile: this run speaks for neither version
         return
-    show_outputs(job, notebook)
-    printed = "".join(o.get("text", "") for cell in notebook.cells for o in cell.get("outputs", []))
-    wrote = re.findall(r"^wrote (.+)$", printed, re.MULTILINE)
-    stamp.write_text(json.dumps({"wrote": wrote, "fingerprint": fingerprint(job, wrote)}))
+    if has_default_parameters(job):
+        show_outputs(job, notebook)
+    wrote = written_files(notebook)
+    job.stamp.write_text(json.dumps({"wrote": wrote, "fingerprint": fingerprint(job, wrote)}))
 
 
-def show_outputs(job: Job, executed: Any) -> None:
-    """Copy a run's outputs into notebooks/, if it ran with that notebook's own defaults."""
-    import nbformat
+def written_files(executed: "NotebookNode") -> list[str]:
+    """The files that a notebook says it wrote."""
+    outputs = [output for cell in executed.cells for output in cell.get("outputs", [])]
+    printed = "".join(output.get("text", "") for output in outputs)
+    return re.findall(r"^wrote (.+)$", printed, re.MULTILINE)
+
+
+def has_default_parameters(job: Job) -> bool:
+    """Whether the job changes none of its notebook's parameters."""
     import papermill
 
-    defaults = papermill.inspect_notebook(job.source)
-    if any(ast.literal_eval(defaults[k]["default"]) != v for k, v in job.parameters.items()):
-        return
+    declared = papermill.inspect_notebook(job.source)
+    return all(
+        ast.literal_eval(declared[name]["default"]) == value
+        for name, value in job.parameters.items()
+    )
+
+
+def show_outputs(job: Job, executed: "NotebookNode") -> None:
+    """Copy a run's outputs into notebooks/."""
+    import nbformat
+
     source = nbformat.read(job.source, as_version=4)
     ran = {cell.id: cell for cell in executed.cells}
-    for count, cell in enumerate((c for c in source.cells if c.cell_type == "code"), 1):
+    code_cells = [cell for cell in source.cells if cell.cell_type == "code"]
+    for count, cell in enumerate(code_cells, 1):
+        cell.execution_count = count
         # A widget needs its kernel, and would show an error in a stored notebook.
-        outputs = [o for o in ran[cell.id].outputs if WIDGET not in o.get("data", {})]
-        cell.execution_count, cell.outputs = count, outputs
+        cell.outputs = [
+            output for output in ran[cell.id].outputs if WIDGET not in output.get("data", {})
+        ]
         for output in cell.outputs:
             if "execution_count" in output:
                 output.execution_count = count
@@ -184,7 +224,8 @@ def run(jobs: list[Job], resume: bool) -> None:
         execute(job)
         print(f"    {time.perf_counter() - start:.0f} s")
     figures = jobs[0].output / "figures"
-    where = (figures if figures.exists() else jobs[0].output).relative_to(ROOT)
+    folder = figures if figures.exists() else jobs[0].output
+    where = folder.relative_to(ROOT)
     print(f"Done in {time.perf_counter() - began:.0f} s. The figures are in {where}/.")
 
 
@@ -199,7 +240,8 @@ def sweep(path: Path, resume: bool) -> None:
     folder = Path("runs", "sweeps", path.stem)
     table = sweeps.run(grid, ROOT / folder, Path.cwd(), resume)
     print(f"The table is {(folder / 'table.csv').as_posix()}.")
-    if failed := table["folder"][table["status"] == "failed"].nunique():
+    failed = table["folder"][table["status"] == "failed"].nunique()
+    if failed:
         sys.exit(f"{failed} of {len(grid.points)} points failed. Add --resume to retry only those.")
 
 
@@ -212,9 +254,25 @@ def check_installed() -> None:
         )
 
 
-def main() -> None:
+def selected(jobs: list[Job], names: list[str]) -> list[Job]:
+    """The jobs with any of these names: their own, their notebook's, or that of its file."""
+
+    def names_of(job: Job) -> set[str]:
+        return {job.name, job.notebook, job.source.stem}
+
+    wanted = {Path(name).stem for name in names}
+    for name in wanted:
+        if not any(name in names_of(job) for job in jobs):
+            choices = ", ".join(dict.fromkeys(job.notebook for job in jobs))
+            raise ValueError(f"there is no notebook {name!r}; choose from {choices}")
+    return [job for job in jobs if names_of(job) & wanted]
+
+
+def command_line() -> argparse.ArgumentParser:
+    """The flags."""
     parser = argparse.ArgumentParser(description=__doc__)
-    add, effort = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add = parser.add_argument
+    effort = parser.add_mutually_exclusive_group().add_argument
     effort("--quick", action="store_true", help="small sizes, written to runs/quick/ only")
     effort("--full", action="store_true", help="add the slow cells: literal d = 100, longer runs")
     add("--threads", type=int, nargs="+", default=PAPER_THREADS, metavar="N", help="thread counts")
@@ -222,22 +280,26 @@ def main() -> None:
     add("--resume", action="store_true", help="skip jobs that are done and unchanged")
     add("--list", action="store_true", help="show the jobs and run nothing")
     add("--sweep", type=Path, metavar="GRID.yaml", help="run one notebook over a grid instead")
+    return parser
+
+
+def main() -> None:
+    parser = command_line()
     args = parser.parse_args()
     if args.sweep:
         if args.quick or args.full or args.only or args.list or args.threads is not PAPER_THREADS:
             parser.error("--sweep goes with --resume only; put other settings in the grid")
         check_installed()
-        return sweep(args.sweep, args.resume)
+        sweep(args.sweep, args.resume)
+        return
     if min(args.threads) < 1:
         parser.error("--threads takes counts of at least 1")
     jobs = plan(sorted(set(args.threads)), args.quick, args.full)
     if args.only:
-        wanted = {Path(name).stem for name in args.only}
-        names = [{job.notebook, job.name, job.source.stem} for job in jobs]
-        for name in wanted.difference(*names):
-            choices = ", ".join(dict.fromkeys(job.notebook for job in jobs))
-            parser.error(f"there is no notebook {name!r}; choose from {choices}")
-        jobs = [job for job, known in zip(jobs, names, strict=True) if known & wanted]
+        try:
+            jobs = selected(jobs, args.only)
+        except ValueError as error:
+            parser.error(str(error))
     if args.list:
         for job in jobs:
             print(f"{job.name:28}{job.source.name:22}{job.parameters}")

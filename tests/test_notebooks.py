@@ -50,6 +50,16 @@ def test_a_default_run_redraws_the_committed_tables_and_shows_its_outputs(clone)
     assert "injected-parameters" not in path.read_text()
 
 
+def test_an_edit_to_the_harness_is_a_reason_to_run_again(clone):
+    code = "import run_all; print(run_all.fingerprint(run_all.Job('peers', {}), []))"
+    path = clone / "notebooks" / "harness" / "peers.py"
+    before = python(clone, "-c", code).stdout
+    path.write_text(path.read_text() + "# edited\n")
+    edited = python(clone, "-c", code).stdout
+    shutil.copy(ROOT / "notebooks" / "harness" / path.name, path)
+    assert edited != before == python(clone, "-c", code).stdout
+
+
 def test_the_command_line_explains_itself(clone):
     listed = python(clone, "run_all.py", "--list", "--full", "--only", "sparse_pca").stdout
     assert len(listed.splitlines()) == listed.count("'n': 2000") == 15
