@@ -17,7 +17,7 @@ test: $(READY)
 # Drives JupyterLab in Chromium, from the PATH or CHROMIUM. Screenshots go to runs/browser/.
 test-browser: $(READY)
 	$(BIN)/python -m pip install --quiet "playwright>=1.45"
-	$(BIN)/python -m pytest tests/browser.py $(ARGS)
+	$(BIN)/python -m pytest tests/lab/browser.py $(ARGS)
 
 lab: $(READY)
 	$(BIN)/jupyter lab $(ARGS)

@@ -10,11 +10,11 @@ from sapalm_lib.solver.result import ConvergenceWarning, Result, load
 from sapalm_lib.solver.simulate import simulate
 from sapalm_lib.solver.solve import solve
 from sapalm_lib.steps import PaperStep
+from sapalm_lib.utils.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from sapalm_lib.estimators import GLRM, NMF, SparsePCA
 
-__version__ = "0.1.0"
 __all__ = [
     "GLRM",
     "NMF",

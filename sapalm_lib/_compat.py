@@ -1,58 +1,192 @@
-"""The private names of commit 4aeb941, which its pickles and copies of its notebooks use."""
+"""The private names of commit 4aeb941, which its pickles and copies of its notebooks use.
 
+Nothing else in the library knows them. tests/compatibility holds a sample of each.
+"""
+
+import functools
 import importlib
 import importlib.abc
-import importlib.machinery
 import sys
-from types import ModuleType
-from typing import Any
+import warnings
+from importlib.machinery import ModuleSpec
+from types import ModuleType, SimpleNamespace
+from typing import Any, NamedTuple
 
-_LAB = ["exploring", "grids", "models", "ratings", "residuals", "running", "sweeps"]
-_HARNESS = ["peers", "ranks", "recommenders", "scaling"]
-_MOVED = {
-    "_lab": "lab",
-    **{f"_lab.{name}": f"lab.{name}" for name in _LAB},
-    **{f"_lab.{name}": f"harness.{name}" for name in _HARNESS},
-    "_columns": "inputs.column_losses",
-    "_complete": "problems.factorization.complete_layout",
-    "_coupled": "prox.coupled",
-    "_custom": "losses.custom",
-    "_estimators": "estimators",
-    "_estimators.table": "estimators.table",
-    "_factorization": "problems.factorization.statement",
-    "_form": "problems.factorization.layout",
-    "_history": "solver.history",
-    "_kernels": "kernels",
-    "_kernels.cells": "kernels.observed.parabola",
-    "_loss": "losses.base",
-    "_matrix": "inputs.matrix",
-    "_observations": "inputs.compressed",
-    "_observed": "problems.factorization.observed_layout",
-    "_regression": "problems.regression",
-    "_regularizer": "prox.base",
-    "_result": "solver.result",
-    "_separable": "prox.separable",
-    "_simulate": "solver.simulate",
-    "_sparse": "inputs.sparse_matrix",
-    "_steps": "steps",
+from sapalm_lib import losses, problems
+from sapalm_lib.inputs.data import checked_data
+from sapalm_lib.losses import for_labels, for_numbers
+from sapalm_lib.problems.factorization.low_rank import LowRankProblem
+from sapalm_lib.problems.factorization.model import Model
+from sapalm_lib.problems.factorization.observed_layout import ObservedLayout
+from sapalm_lib.problems.factorization.statement import Factorization
+from sapalm_lib.problems.generators import Planted
+from sapalm_lib.solver.evaluation import Point
+from sapalm_lib.solver.result import Iterate
+from sapalm_lib.solver.simulate import Simulation
+
+# Old module: the modules that now have its names, in the order to look.
+_HOMES: dict[str, list[str]] = {
+    "_columns": [],
+    "_complete": [],
+    "_coupled": ["prox.coupled"],
+    "_custom": ["losses.custom"],
+    "_estimators": ["estimators"],
+    "_estimators.table": [],
+    "_factorization": [],
+    "_files": ["files"],
+    "_files.matrix": ["files.matrix_reader"],
+    "_files.source": ["files.source"],
+    "_form": ["problems.factorization.model"],
+    "_history": ["solver.evaluation"],
+    "_kernels": [],
+    "_kernels.cells": [],
+    "_lab": ["lab"],
+    "_lab.exploring": ["lab.exploring"],
+    "_lab.grids": ["lab.grids"],
+    "_lab.models": ["lab.datasets", "lab.models"],
+    "_lab.peers": ["harness.peers"],
+    "_lab.ranks": ["harness.ranks"],
+    "_lab.ratings": ["lab.ratings", "harness.recommenders"],
+    "_lab.recommenders": ["harness.recommenders"],
+    "_lab.residuals": ["lab.residuals"],
+    "_lab.running": ["lab.running"],
+    "_lab.scaling": ["harness.scaling"],
+    "_lab.sweeps": ["lab.sweeps"],
+    "_literal": ["problems.entrywise"],
+    "_loss": ["losses.base"],
+    "_matrix": [],
+    "_observations": [],
+    "_observed": [],
+    "_regression": ["problems.regression"],
+    "_regularizer": ["prox.base"],
+    "_result": ["solver.result"],
+    "_saved": [],
+    "_separable": ["prox.separable"],
+    "_simulate": [],
+    "_sparse": [],
+    "_steps": ["steps"],
+}
+# Old name: its module and its name now.
+_RENAMED = {
+    "_columns.Columns": "inputs.column_losses.ColumnLosses",
+    "_complete.Complete": "_compat.SimpleNamespace",
+    "_coupled._Compiled": "prox.coupled.CompiledLoops",
+    "_coupled._round_inwards": "prox.coupled.round_inwards",
+    "_estimators.table.Column": "estimators.column_coding.ColumnCoding",
+    "_factorization.Factorization": "_compat.OldFactorization",
+    "_kernels.cells.Cells": "kernels.observed.compression.Compressed",
+    "_matrix.DenseMatrix": "_compat.SimpleNamespace",
+    "_observations.Observations": "inputs.observed_cells.ObservedCells",
+    "_observed.Observed": "_compat.SimpleNamespace",
+    "_observed.Options": "_compat.Options",
+    "_result.Iterate": "_compat.OldIterate",
+    "_result.Judge": "solver.evaluation.Evaluator",
+    "_saved._Lost": "losses.custom.Lost",
+    "_simulate.Simulation": "_compat.OldSimulation",
+    "_sparse.SparseMatrix": "_compat.SimpleNamespace",
 }
 
 
+class Options(NamedTuple):
+    offsets: bool = False
+    offset_ridge: tuple[float, float] | None = None
+    scale_by_count: bool = False
+
+
+class OldFactorization(Factorization):
+    """Held its layout. It is stated again from its arguments, and becomes a problem of today."""
+
+    kind: type[Factorization] = Factorization
+
+    def __setstate__(self: Any, state: dict[str, Any]) -> None:
+        form = state["_form"]
+        labels = state.get("_labels")
+        if "_source" not in state:  # the training cells of a search
+            model = Model(form.rank, form.regs, form.data.columns.losses, *form.options)
+            self.__class__ = LowRankProblem
+            self.__init__(SimpleNamespace(labels=labels), ObservedLayout(form.data, model))
+            return
+        A, zeros_missing, weights = state["_source"]
+        if hasattr(form, "matrix"):  # which a simulation may have widened to float64
+            A = state["_A"]
+        with warnings.catch_warnings(action="ignore"):  # they were given when it was made
+            data = checked_data(
+                A,
+                zeros_missing=zeros_missing,
+                weights=weights,
+                labels=labels,
+                centred="_means" in state,
+            )
+        if state["_decoder"]:
+            data.level_names.update(state["_decoder"].level_names)
+        model = Model(form.rank, form.regs, state["_losses"], *state["_options"])
+        added = {name: value for name, value in state.items() if not name.startswith("_")}
+        self.__class__ = self.kind
+        self.__setstate__(added | {"data": data, "model": model})
+
+
+class OldPlanted(OldFactorization):
+    kind = Planted
+
+
+class OldIterate(Iterate):
+    """Held its problem and its x, and becomes an iterate of today."""
+
+    kind: type[Iterate] = Iterate
+
+    def __setstate__(self: Any, state: dict[str, Any]) -> None:
+        self.__class__ = self.kind
+        self.__init__(Point(state.pop("_judge"), state.pop("_record")))
+        vars(self).update(state)
+
+
+class OldSimulation(OldIterate):
+    kind = Simulation
+
+
+def _module(name: str) -> ModuleType:
+    if name.startswith("harness."):
+        from sapalm_lib import lab  # which needs the notebooks' packages
+
+        return lab.harness(name.removeprefix("harness."))
+    return importlib.import_module(f"sapalm_lib.{name}")
+
+
+def _look_up(old_module: str, name: str) -> object:
+    old_name = f"{old_module}.{name}"
+    if old_name in _RENAMED:
+        module, _, new_name = _RENAMED[old_name].rpartition(".")
+        return getattr(_module(module), new_name)
+    if old_name in _HOMES:
+        return _module(old_name)
+    if not name.startswith("__"):
+        for home in map(_module, _HOMES[old_module]):
+            if hasattr(home, name):
+                return getattr(home, name)
+    raise AttributeError(f"module 'sapalm_lib.{old_module}' has no attribute {name!r}")
+
+
 class _OldModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
-    def find_spec(self, name: str, path: Any, target: Any = None) -> Any:
-        if name.startswith("sapalm_lib.") and name.removeprefix("sapalm_lib.") in _MOVED:
-            return importlib.machinery.ModuleSpec(name, self, is_package=True)
+    """Imports an old module as an empty one, which looks up each name where it is now."""
+
+    def find_spec(self, fullname: str, path: object, target: object = None) -> ModuleSpec | None:
+        package, _, old_module = fullname.partition(".")
+        if package == "sapalm_lib" and old_module in _HOMES:
+            return ModuleSpec(fullname, self, is_package=True)
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        home = _MOVED[module.__name__.removeprefix("sapalm_lib.")]
-        if home.startswith("harness."):
-            found = importlib.import_module("sapalm_lib.lab").harness(home[8:])
-        else:
-            found = importlib.import_module(f"sapalm_lib.{home}")
-        vars(module).update({k: v for k, v in vars(found).items() if not k.startswith("__")})
+        old_module = module.__name__.removeprefix("sapalm_lib.")
+        vars(module)["__getattr__"] = functools.partial(_look_up, old_module)
 
 
 def install() -> None:
     """Let the old names be imported."""
     sys.meta_path.append(_OldModules())
+    vars(problems).update(_Planted=OldPlanted)
+    vars(losses).update(
+        _squared=for_numbers.squared,
+        _squared_derivatives=for_numbers.squared_derivatives,
+        _logistic=for_labels.logistic,
+        _logistic_derivatives=for_labels.logistic_derivatives,
+    )

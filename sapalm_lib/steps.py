@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sapalm_lib.noise import Gaussian, Minibatch
 from sapalm_lib.utils import checks
@@ -55,24 +55,6 @@ def violation(distance: float, gamma: float, lipschitz: float) -> float:
     return distance / gamma / (gamma * lipschitz) if lipschitz != 0 else 0 * distance
 
 
-@formula
-def next_overshoot(overshoot: float, ratio: float, most: float) -> float:
-    """How far beyond its minimum to move a block, given how the violation fell in an epoch.
-
-    In linear over-relaxation, too large an overshoot is itself the rate of convergence. So a
-    slower rate calls for more of it, and any other for less.
-    """
-    if ratio > overshoot**0.7:
-        return min(overshoot + 0.25 * (1 - overshoot), most)
-    return max(1 - 1.15 * (1 - overshoot), 0.0)
-
-
-@formula
-def has_stalled(descent: float, least: float, epoch: float) -> bool:
-    """Whether an epoch's descent ends a fit. Early on, a small one is often just a plateau."""
-    return max(descent, 0.0) < least * min(epoch / 50, 1.0)
-
-
 @dataclass(frozen=True, kw_only=True)
 class PaperStep:
     """The step of the paper's Assumption 3: 1 / (a c_k (L_j + 2 L tau / sqrt(m))).
@@ -107,29 +89,37 @@ class PaperStep:
             checks.above("lipschitz", self.lipschitz)
 
 
-def checked(step: Any, noise: Any, regularized: Callable[[], bool]) -> float | PaperStep:
-    """The step as a multiple of 1 / L_j or as the paper's rule. Warns if the noise defeats it."""
+def checked_step(step: object, noise: object) -> float | PaperStep:
+    """The step argument: a multiple of 1 / L_j, or the paper's rule."""
     if not isinstance(noise, Noise):
         raise TypeError(f"noise must be None, noise.Gaussian or noise.Minibatch, not {noise!r}.")
     if step is None:
-        step = 1.0 if noise is None else PaperStep(tau=0)
-    elif isinstance(step, str):
+        return 1.0 if noise is None else PaperStep(tau=0)
+    if isinstance(step, str):
         if step != "paper":
             raise ValueError(f"step must be a number, 'paper' or a PaperStep, not {step!r}.")
-        step = PaperStep()
-    rule = step if isinstance(step, PaperStep) else checks.above("step", step)
-    if noise is None or noise.alpha > 1 or noise == Gaussian(0, alpha=noise.alpha):
-        return rule
-    if noise.alpha == 0 and regularized():
+        return PaperStep()
+    return step if isinstance(step, PaperStep) else checks.above("step", step)
+
+
+def is_exact(noise: Noise) -> bool:
+    """Whether the gradients have no noise at all."""
+    return noise is None or (isinstance(noise, Gaussian) and noise.sigma == 0)
+
+
+def warn_beyond_theory(step: float | PaperStep, noise: Noise, regularized: bool) -> None:
+    """Warn the caller of the calling function, if the noise defeats the step."""
+    if noise is None or is_exact(noise) or noise.alpha > 1:
+        return
+    if noise.alpha == 0 and regularized:
         gap = "noise that does not vanish (alpha=0) together with a regularizer. Use alpha > 0"
     elif noise.alpha == 1:
         gap = "alpha=1, which is neither summable nor below 1. Use an alpha on either side"
-    elif not isinstance(rule, PaperStep):
+    elif not isinstance(step, PaperStep):
         gap = "a constant step with noise that is not summable. Leave step unset, or use alpha > 1"
     else:
-        return rule
+        return
     warnings.warn(f"The paper's theorems do not cover {gap}.", stacklevel=3)
-    return rule
 
 
 def make_rule(
@@ -141,18 +131,25 @@ def make_rule(
     lipschitz: Callable[[], float],
 ) -> Rule:
     """The rule for m blocks. tau and lipschitz stand in for what the user left open."""
-    alpha = 0.0 if noise is None else float(noise.alpha)
     rule = Rule(
         sigma=float(noise.sigma) if isinstance(noise, Gaussian) else 0.0,
         batch=float(noise.batch) if isinstance(noise, Minibatch) else 0.0,
-        alpha=alpha,
+        alpha=0.0 if noise is None else float(noise.alpha),
     )
     if not isinstance(step, PaperStep):
         return rule._replace(damping=1 / step)
-    tau = tau if step.tau is None else step.tau
+    if step.tau is not None:
+        tau = step.tau
     allowance = 2 * (step.lipschitz or lipschitz()) * tau / math.sqrt(m) if tau else 0
-    growth = 0.0 if noise is None else 0.5 if alpha == 0 else max(1 - alpha, 0.0)
-    rule = rule._replace(damping=float(step.a), allowance=float(allowance), growth=growth)
+    rule = rule._replace(damping=float(step.a), allowance=float(allowance), growth=_growth(noise))
     if step.fixed_horizon:
-        return rule._replace(damping=rule_at(rule, max(epochs - 1, 0)).damping, growth=0.0)
+        last = rule_at(rule, max(epochs - 1, 0))
+        return rule._replace(damping=last.damping, growth=0.0)
     return rule
+
+
+def _growth(noise: Noise) -> float:
+    """The power of the epoch in c_k: Theorem 2's for bounded noise, and otherwise Theorem 1's."""
+    if noise is None:
+        return 0.0
+    return 0.5 if noise.alpha == 0 else max(1 - float(noise.alpha), 0.0)

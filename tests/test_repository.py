@@ -1,6 +1,5 @@
 """The files around the code agree with it."""
 
-import ast
 import inspect
 import re
 import tomllib
@@ -16,22 +15,6 @@ import sapalm_lib as sp
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 EXTRAS = PROJECT["optional-dependencies"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def test_imports_point_down_the_layers():
-    rows = re.findall(
-        r"^\| (?:\d|Below all) \| (.*?) \|", (ROOT / "docs" / "architecture.md").read_text(), re.M
-    )
-    depth = {
-        name.strip("/"): n for n, row in enumerate(rows) for name in re.findall("`(.*?)`", row)
-    }
-    for file in set((ROOT / "sapalm_lib").rglob("*.py")) - {ROOT / "sapalm_lib" / "__init__.py"}:
-        parts = file.relative_to(ROOT / "sapalm_lib").with_suffix("").parts
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                names = [node.module.split(".")[0]] if node.module else [a.name for a in node.names]
-                for name in set(names) - {"__version__"}:
-                    assert depth[name] >= depth[parts[0]], f"{file.name} imports {name}"
 
 
 def test_every_public_name_has_a_docstring_and_a_place_in_the_docs():

@@ -19,10 +19,13 @@ from threadpoolctl import ThreadpoolController
 
 from sapalm_lib import prox
 from sapalm_lib.estimators import NMF, SparsePCA
+from sapalm_lib.estimators.base import LowRank
+from sapalm_lib.problems.factorization.low_rank import LowRankProblem
 from sapalm_lib.problems.factorization.statement import Factorization
+from sapalm_lib.solver.result import Result
+from sapalm_lib.solver.settings import Settings
 from sapalm_lib.solver.solve import solve
-from sapalm_lib.utils.arrays import Sparse
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array, Sparse
 
 Factors = tuple[Array, Array]
 Fit = Callable[[int], Factors]
@@ -70,27 +73,39 @@ def word_counts(rows: int, columns: int, draws: int, seed: int) -> Sparse:
 
 def ours(case: Case, threads: int, seed: int, epochs: int | None) -> Factors:
     """An asynchronous fit from a seeded start: so many epochs, or with None, the defaults."""
+    stop: dict[str, Any] = {}
     if case.model == "l1":
         problem = Factorization(case.A, case.rank, reg_x=prox.L1(1), reg_y=prox.L1(1))
-        stop: Any = {} if epochs is None else {"max_epochs": epochs, "tol": 0}
+        if epochs is not None:
+            stop = {"max_epochs": epochs, "tol": 0}
         result = solve(problem, threads=threads, seed=seed, progress=False, **stop)
         return result.X, result.Y
-    stop = {} if epochs is None else {"max_iter": epochs, "tol": 0}
-    model: Any = (NMF if case.model == "nmf" else SparsePCA)(
-        case.rank, n_jobs=threads, random_state=seed, **stop
-    )
-    settings, run, results = model._settings, model._solve, []
-
-    def keep(*arguments: Any) -> Any:  # SparsePCA reports neither U nor the scale of V
-        results.append(run(*arguments))
-        return results[0]
-
-    model._settings = lambda problem: dataclasses.replace(settings(problem), schedule="sweep")
-    model._solve = keep
+    if epochs is not None:
+        stop = {"max_iter": epochs, "tol": 0}
     if case.model == "nmf":
-        return model.fit_transform(case.A).T, model.components_
-    model.fit(case.A)
-    return results[0][0].X, results[0][0].Y
+        nmf = _AsynchronousNMF(case.rank, n_jobs=threads, random_state=seed, **stop)
+        return nmf.fit_transform(case.A).T, nmf.components_
+    pca = _AsynchronousPCA(case.rank, n_jobs=threads, random_state=seed, **stop).fit(case.A)
+    return pca.result.X, pca.result.Y
+
+
+class _Asynchronous(LowRank):
+    """A seed sets only the start. It keeps its result, since SparsePCA does not report U."""
+
+    def _solve(
+        self, problem: LowRankProblem, settings: Settings, init: object, warn_of_dead: bool = True
+    ) -> tuple[Result, Array]:
+        settings = dataclasses.replace(settings, schedule="sweep")
+        self.result, objectives = super()._solve(problem, settings, init, warn_of_dead)
+        return self.result, objectives
+
+
+class _AsynchronousNMF(_Asynchronous, NMF):
+    pass
+
+
+class _AsynchronousPCA(_Asynchronous, SparsePCA):
+    pass
 
 
 def installed() -> dict[str, bool]:

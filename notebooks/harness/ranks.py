@@ -16,8 +16,7 @@ import pandas as pd
 from sapalm_lib import cluster
 from sapalm_lib.cluster.block import Block
 from sapalm_lib.solver.result import Result
-from sapalm_lib.utils.arrays import Sparse
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array, Sparse
 
 Loader = Callable[[int, int], Array | Sparse]  # the rows of A from a start to a stop
 

@@ -22,10 +22,10 @@ from threadpoolctl import ThreadpoolController
 
 from sapalm_lib import prox, read_matrix
 from sapalm_lib.lab.ratings import Predict, Ratings, from_coo
-from sapalm_lib.problems.factorization.layout import Offsets, predictions
+from sapalm_lib.problems.factorization.model import Offsets, predictions
 from sapalm_lib.problems.factorization.statement import Factorization
 from sapalm_lib.solver.solve import solve
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array
 
 T = TypeVar("T")
 

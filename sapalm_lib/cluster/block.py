@@ -7,17 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sapalm_lib.inputs.matrix import Matrix
-from sapalm_lib.kernels.complete import sweeps as updates
-from sapalm_lib.kernels.scheduling import state as schedule
-from sapalm_lib.kernels.scheduling.state import ACCELERATED, MEASURE, PLAIN, VIOLATION, Blocks
-from sapalm_lib.problems.base import drain, quota_for
-from sapalm_lib.problems.factorization.complete_layout import Complete, most_sweeps
-from sapalm_lib.problems.factorization.layout import Regularizers
-from sapalm_lib.prox.base import COMPONENT, VECTOR
+from sapalm_lib.inputs.matrix import LocalMatrix
+from sapalm_lib.kernels.complete import sweeps
+from sapalm_lib.kernels.scheduling.state import VIOLATION, Blocks, new_shared_state
+from sapalm_lib.problems.factorization.complete_layout import CompleteLayout
+from sapalm_lib.problems.factorization.model import Model
+from sapalm_lib.problems.threads import ThreadWorkers
+from sapalm_lib.problems.workers import Mode
+from sapalm_lib.prox.base import COMPONENT
 from sapalm_lib.steps import Rule
 from sapalm_lib.utils import jit, parallel
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array
+
+X_PENALTY, X_VIOLATION = range(2)  # the entries of Sums.notes
 
 
 class Sums(NamedTuple):
@@ -31,46 +33,56 @@ class Sums(NamedTuple):
 class Block:
     """It runs the kernels of one machine on the tiles of its X, with Y held."""
 
-    def __init__(self, matrix: Matrix, rank: int, regs: Regularizers, threads: int) -> None:
-        self.matrix, self.regs, self.form = matrix, regs, Complete(matrix, rank, regs)
-        self.threads = min(threads, parallel.useful_count(self.form.work))
-        self.x = np.zeros(rank * sum(matrix.A.shape), matrix.A.dtype)
-        self.X, self.Y = self.form.factors(self.x)
-        tiles = len(self.form.edges(0, self.threads)) - 1
-        self.board = schedule.new_board(
-            self.x, Blocks(np.array([0, tiles, tiles]), 0), "sweep", 1.0
-        )
-        self.kernels = {
-            pace: self.form.kernels(self.x, self.threads, self.threads, pace)
-            for pace in (MEASURE, PLAIN, ACCELERATED)
-        }
-        self.desk = updates.new_desk(rank, 1, self.Y.shape[1], self.x.dtype)
+    def __init__(self, matrix: LocalMatrix, model: Model, threads: int) -> None:
+        self.matrix = matrix
+        self._layout = CompleteLayout(matrix, model)
+        self._reg_x, self._reg_y = model.regs
+        self.threads = min(threads, parallel.useful_count(self._layout.work))
+        self.x = np.zeros(model.rank * sum(matrix.shape), matrix.dtype)
+        self.X, self.Y = self._layout.factors(self.x)
+        self._workers = {mode: self._workers_on_x(mode) for mode in Mode}
+        self._workspace = sweeps.new_workspace(model.rank, 1, self.Y.shape[1], matrix.dtype)
 
-    def step(self, Y: Array, rule: Rule, pace: int) -> Sums:
+    def step(self, Y: Array, rule: Rule, mode: Mode) -> Sums:
         """Update X from this Y, and form the sums."""
-        board, X, self.Y[:] = self.board, self.X, Y
-        schedule.open_board(board, int(board.counters[schedule.CLOSED]) + 1)
-        drain(board, self.kernels[pace], rule, quota_for(board.blocks, self.form.work / 2))
-        wide, P = X.astype(np.float64, copy=False), self.matrix.multiply(X, 1, self.threads)
-        notes = np.array([self.regs[0]._value(X), board.measures[VIOLATION].sum()])
-        return Sums((wide @ wide.T)[None], np.ascontiguousarray(P, np.float64), notes)
+        self.Y[:] = Y
+        workers = self._workers[mode]
+        workers.run(int(workers.epoch) + 1, rule)
+        X = self.X.astype(np.float64, copy=False)
+        P = self.matrix.multiply(self.X, 1, self.threads)
+        notes = np.array([self._reg_x.evaluate(self.X), workers.shared.measures[VIOLATION].sum()])
+        return Sums((X @ X.T)[None], np.ascontiguousarray(P, np.float64), notes)
 
-    def update_y(self, Y: Array, sums: Sums, edges: Array, rule: Rule, pace: int) -> float:
+    def update_y(self, Y: Array, sums: Sums, edges: Array, rule: Rule, mode: Mode) -> float:
         """Update Y in place, from the sums over all rows. Returns the violation of both factors."""
-        reg, (rank, _), dtype = self.regs[1], Y.shape, self.x.dtype
-        sweep = updates.sweep_components if reg._scope < VECTOR else updates.sweep_vectors
-        count = most_sweeps(self.matrix, Y, reg) if pace == ACCELERATED else 1
-        P, G, handle = sums.P.astype(dtype), sums.G.astype(dtype), reg._handle(rank)
-        squares, violation = sums.G.diagonal(0, 1, 2).copy(), sums.notes[1]
-        together = len(G) if reg._scope == COMPONENT else 1
+        dtype = self.matrix.dtype
+        reg = self._reg_y.handle(len(Y))
+        sweep = jit.direct(sweeps.sweep_for(reg.scope), dtype)
+        count = self._layout.most_sweeps(1) if mode is Mode.ACCELERATED else 1
+        P = sums.P.astype(dtype)
+        G = sums.G.astype(dtype)
+        squares = sums.G.diagonal(0, 1, 2).copy()
+        violation = sums.notes[X_VIOLATION]
+        together = len(G) if reg.scope == COMPONENT else 1
         for first in range(0, len(G), together):
-            cuts, pieces = edges[first : first + together + 1], slice(first, first + together)
-            model = updates.Model(P, G[pieces], squares[pieces], cuts - cuts[0], int(cuts[0]))
-            part, room = Y[:, cuts[0] : cuts[-1]], self.desk.x[:, : cuts[-1] - cuts[0]]
-            room[:] = part
-            arguments = handle, model, self.desk, 1.0, rule, jit.SOME_GENERATOR, pace != MEASURE
-            moves = [jit.direct(sweep, dtype)(*arguments) for _ in range(count)]
-            part[:], violation = room, violation + moves[0] + 0 * moves[-1]
+            pieces = slice(first, first + together)
+            cuts = edges[first : first + together + 1]
+            start, stop = int(cuts[0]), int(cuts[-1])
+            loss = sweeps.Quadratic(P, G[pieces], squares[pieces], cuts - start, start)
+            columns = self._workspace.x[:, : stop - start]
+            columns[:] = Y[:, start:stop]
+            arguments = (
+                reg,
+                loss,
+                self._workspace,
+                1.0,
+                rule,
+                jit.SOME_GENERATOR,
+                mode is not Mode.MEASURE,
+            )
+            violations = [sweep(*arguments) for _ in range(count)]
+            Y[:, start:stop] = columns
+            violation += violations[0] + 0 * violations[-1]
         return float(violation)
 
     def objective(self, Y: Array, sums: Sums, edges: Array) -> float:
@@ -78,4 +90,12 @@ class Block:
         parts = np.split(Y.astype(np.float64), edges[1:-1], axis=1)
         fitted = sum(np.vdot(gram, F @ F.T) for gram, F in zip(sums.G, parts, strict=True))
         loss = 0.5 * fitted - np.vdot(sums.P, Y)
-        return float(loss + sums.notes[0] + self.regs[1]._value(Y))
+        return float(loss + sums.notes[X_PENALTY] + self._reg_y.evaluate(Y))
+
+    def _workers_on_x(self, mode: Mode) -> ThreadWorkers:
+        edges = self._layout.edges(self.threads)
+        tiles = len(edges[0]) - 1
+        only_x = Blocks(groups=np.array([0, tiles, tiles]), largest=0)
+        kernels = self._layout.kernels(self.x, edges, mode, self.threads)
+        shared = new_shared_state(self.x, only_x, "sweep", 1.0)
+        return ThreadWorkers(shared, kernels, [jit.SOME_GENERATOR] * self.threads)

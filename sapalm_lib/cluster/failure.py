@@ -1,6 +1,7 @@
 """Ending the whole job, with the cause, when one rank fails or waits too long."""
 
 import contextlib
+import math
 import os
 import pickle
 import sys
@@ -8,10 +9,11 @@ import threading
 import time
 import traceback
 from collections.abc import Iterator
-from typing import Any, NoReturn
+from types import ModuleType
+from typing import NoReturn
 
 
-def abort(MPI: Any, error: BaseException) -> NoReturn:
+def abort(MPI: ModuleType, error: BaseException) -> NoReturn:
     """For an error that the other ranks cannot be told of."""
     text = "".join(traceback.format_exception(error))
     _say(f"Rank {MPI.COMM_WORLD.rank} failed, which ends the job.\n{text}")
@@ -31,7 +33,9 @@ class Watchdog:
     """MPI has no timeouts, so a thread of its own times this rank's waits."""
 
     def __init__(self, index: int, timeout: float, ended: threading.Event) -> None:
-        self._index, self._timeout, self._ended = index, timeout, ended
+        self._index = index
+        self._timeout = timeout
+        self._ended = ended
         self._wait: tuple[float, str] | None = None
 
     @contextlib.contextmanager
@@ -46,9 +50,10 @@ class Watchdog:
     def watch(self) -> None:
         """What that thread does. It may not call MPI, so it leaves, and the launcher ends all."""
         while not self._ended.wait(min(self._timeout / 4, 5)):
-            if (wait := self._wait) and time.monotonic() > wait[0] + self._timeout:
+            since, what = self._wait or (math.inf, "")
+            if time.monotonic() > since + self._timeout:
                 _say(
-                    f"Rank {self._index} has waited {self._timeout:g} s for {wait[1]}, so the job "
+                    f"Rank {self._index} has waited {self._timeout:g} s for {what}, so the job "
                     "ends. A rank is stuck or cut off; if it is only slow, raise timeout."
                 )
                 os._exit(1)

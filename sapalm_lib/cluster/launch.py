@@ -16,8 +16,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import IO, TypeVar, cast
 
+from sapalm_lib.cluster.communicator import mpi
 from sapalm_lib.cluster.failure import portable
-from sapalm_lib.cluster.team import mpi
 
 T = TypeVar("T")
 
@@ -60,7 +60,8 @@ def run(job: Callable[[], T], ranks: int, launcher: Sequence[str] | None) -> T:
                 f"intact. It said:\n{said[-4000:]}"
             )
         failure, answer, caught = pickle.loads(Path(name, "outcome").read_bytes())
-    print(said, end="\n" * bool(said))
+    if said:
+        print(said)
     for category, message in caught:
         warnings.warn(message, category, stacklevel=3)
     if failure:
@@ -88,19 +89,20 @@ def _wait(process: "subprocess.Popen[bytes]") -> bool:
 
 def serve() -> None:
     """What each of those ranks runs."""
-    folder, world = Path(sys.argv[1]), mpi().COMM_WORLD
+    folder = Path(sys.argv[1])
+    world = mpi().COMM_WORLD
     if world.size != int(sys.argv[2]):
         sys.exit("The ranks cannot see one another: mpi4py uses another MPI than the launcher's.")
-    if not world.rank:
+    if world.rank == 0:
         threading.Thread(target=_follow_caller, daemon=True).start()
     job = pickle.loads(world.bcast(None if world.rank else (folder / "job").read_bytes()))
-    failure, answer = None, None
+    failure = answer = None
     with warnings.catch_warnings(record=True, action="default") as caught:
         try:
             answer = job()
         except Exception as error:  # which all ranks share, or the job would have been ended
             failure = portable(error)
-    if not world.rank:
+    if world.rank == 0:
         told = [(warning.category, str(warning.message)) for warning in caught or []]
         (folder / "partial").write_bytes(pickle.dumps((failure, answer, told)))
         (folder / "partial").replace(folder / "outcome")

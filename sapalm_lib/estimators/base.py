@@ -1,41 +1,35 @@
 """What the estimators share: scikit-learn's conventions on one side, the driver on the other."""
 
-import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeAlias
 
 import joblib
 import numba
 import numpy as np
+import pandas as pd
 import scipy.sparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from sapalm_lib.estimators.embedding import embed
-from sapalm_lib.inputs.column_losses import Columns
-from sapalm_lib.inputs.compressed import Observations
-from sapalm_lib.inputs.matrix import as_array
-from sapalm_lib.inputs.sparse_matrix import canonical
-from sapalm_lib.inputs.triples import Triples
-from sapalm_lib.losses import Squared
-from sapalm_lib.problems.factorization.refinement import dead_components
-from sapalm_lib.problems.factorization.statement import Factorization
-from sapalm_lib.prox.base import Regularizer
-from sapalm_lib.solver.driver import Settings
+from sapalm_lib.inputs.conversion import UserMatrix
+from sapalm_lib.inputs.data import Data, checked_data
+from sapalm_lib.problems.factorization.low_rank import LowRankProblem
+from sapalm_lib.problems.factorization.model import dead_components
+from sapalm_lib.solver.driver import Run
 from sapalm_lib.solver.result import Result
-from sapalm_lib.solver.solve import MOST_THREADS, checked_seed, prepare
+from sapalm_lib.solver.settings import Settings
+from sapalm_lib.solver.stopping import StallRule
 from sapalm_lib.utils import checks, parallel
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.parallel import MOST_THREADS
 
-FLOATS = [np.float64, np.float32]
+Seed: TypeAlias = int | np.random.RandomState | None
 
-
-def observations(cells: Triples) -> Observations:
-    """Cells under the squared loss, ready for a fit."""
-    return Observations(cells, Columns([Squared()], cells.shape[1])).survey()
+_FLOATS = [np.float64, np.float32]
 
 
 class LowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -44,7 +38,7 @@ class LowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     max_iter: int
     tol: float
     n_jobs: int | None
-    random_state: Any
+    random_state: Seed
     verbose: int
     components_: Array
 
@@ -52,7 +46,7 @@ class LowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def _n_features_out(self) -> int:
         return len(self.components_)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
@@ -69,27 +63,36 @@ class LowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             self.__dict__ = before
             raise
 
-    def _validated(self, X: Any, fitting: bool) -> Any:
+    def _data(self, X: UserMatrix, fitting: bool, centred: bool = False) -> Data:
+        """X as every problem takes it, with its columns learned or checked."""
         if not fitting:
             check_is_fitted(self, "components_")
-        X = as_array(X, "X") if np.ma.is_masked(X) else X  # scikit-learn would ignore the mask
-        X = canonical(X) if scipy.sparse.issparse(X) and X.ndim == 2 and X.nnz else X
-        options = {"accept_sparse": ["csr", "csc"], "ensure_all_finite": "allow-nan"}
-        return validate_data(self, X, reset=fitting, dtype=FLOATS, **options)
+        try:
+            data = checked_data(X, "X", centred=centred)
+        except (TypeError, ValueError) as refusal:
+            labels = X.axes if isinstance(X, pd.DataFrame) else None
+            numbers = _as_scikit_learn_reads(X, refusal)
+            data = checked_data(numbers, "X", labels=labels, centred=centred)
+        self._check_columns(X, fitting)
+        return data
 
-    def _embedded(self, cells: Triples, Y: Array, reg: Regularizer) -> Array:
-        """The best vector for each row under the squared loss, from its observed cells."""
-        return embed(cells, Columns([Squared()], cells.shape[1]), Y, None, reg, self._threads)
+    def _check_columns(self, X: UserMatrix, fitting: bool) -> None:
+        """Learn or check their number, and their names if those are distinct text."""
+        if isinstance(X, pd.DataFrame):
+            is_named = X.columns.is_unique and all(isinstance(name, str) for name in X.columns)
+            if not is_named:
+                X = X.set_axis(range(X.shape[1]), axis=1)
+        validate_data(self, X, reset=fitting, skip_check_array=True)
 
-    def _expand(self, scores: Any) -> Array:
+    def _expand(self, scores: UserMatrix) -> Array:
         check_is_fitted(self, "components_")
-        scores = check_array(scores, accept_sparse=True, dtype=FLOATS)
-        if scores.shape[1] != len(self.components_):
+        checked = check_array(scores, accept_sparse=True, dtype=_FLOATS)
+        if checked.shape[1] != len(self.components_):
             raise ValueError(
-                f"X has {scores.shape[1]} columns, and inverse_transform needs one for each of "
+                f"X has {checked.shape[1]} columns, and inverse_transform needs one for each of "
                 f"the {len(self.components_)} components. Pass what transform returned."
             )
-        return np.asarray(scores @ self.components_)
+        return np.asarray(checked @ self.components_)
 
     def _threads(self, work: float) -> int:
         """n_jobs as a count. Threads that would cost more than they save are left out."""
@@ -101,43 +104,51 @@ class LowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         jobs = jobs if jobs > 0 else joblib.cpu_count() + 1 + jobs
         return int(max(min(jobs, parallel.useful_count(work), MOST_THREADS), 1))
 
-    def _settings(self, problem: Factorization) -> Settings:
+    def _settings(self, problem: LowRankProblem) -> Settings:
         seed = self.random_state
         if isinstance(seed, np.random.RandomState):
             seed = seed.randint(2**31 - 1)
         return Settings(
-            threads=self._threads(problem._work),
+            threads=self._threads(problem.work),
             max_epochs=checks.integer("max_iter", self.max_iter, 0),
-            tol=0.0,
-            max_seconds=math.inf,
-            seed=checked_seed(seed, "random_state"),
+            seed=checks.seed("random_state", seed),
             # A seed is a request to repeat the fit, and only a barrier can grant it.
             schedule="sweep" if seed is None else "synchronous",
-            accelerate=True,
-            callback=None,
             progress=bool(self.verbose),
-            stall=checks.nonnegative("tol", self.tol),
+            keeps_history=False,
         )
 
     def _solve(
-        self, problem: Factorization, settings: Settings, init: Any, warn_of_dead: bool = True
+        self, problem: LowRankProblem, settings: Settings, init: object, warn_of_dead: bool = True
     ) -> tuple[Result, Array]:
         """The result, and the objective after each epoch."""
-        run = prepare(problem, settings, init)
-        result = run.finish()  # Ctrl-C is let through, so that it also ends a grid search
+        stopping = StallRule(checks.nonnegative("tol", self.tol))
+        # Ctrl-C is let through, so that it also ends a grid search.
+        result = Run(problem, settings, stopping, init).finish()
         if result.status == "diverged":
             raise FloatingPointError("The fit overflowed. Rescale X and any start, or use float64.")
-        if result.status == "max_epochs" and settings.stall:
+        if result.status == "max_epochs" and self.tol:
             message = (
                 f"{type(self).__name__} reached max_iter={self.max_iter} while the objective "
                 f"still fell by more than tol={self.tol:g} of itself. Raise max_iter or tol."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
         dead = len(dead_components(result.X, result.Y))
-        if dead and warn_of_dead and problem._form.norm:
+        if dead and warn_of_dead and problem.layout.norm:
             message = (
                 f"{dead} of {problem.rank} components are zero. Lower the penalty or n_components."
             )
             warnings.warn(message, stacklevel=4)
-        later = [run.descents.get(epoch, 0.0) for epoch in range(int(result.epoch), 1, -1)]
-        return result, result.objective + np.cumsum([0, *later])[::-1][: int(result.epoch)]
+        return result, stopping.objectives(int(result.epoch), result.objective)
+
+
+def _as_scikit_learn_reads(X: UserMatrix, refusal: Exception) -> Array:
+    """It also takes digits in text and None for missing, and its checks ask for its own errors."""
+    if scipy.sparse.issparse(X) or np.ma.is_masked(X):  # it trusts indices, and ignores masks
+        raise refusal
+    try:
+        return np.asarray(check_array(X, dtype=_FLOATS, ensure_all_finite=False))
+    except (TypeError, ValueError):
+        if isinstance(X, pd.DataFrame):  # where ours names the column
+            raise refusal from None
+        raise

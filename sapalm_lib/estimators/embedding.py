@@ -1,38 +1,73 @@
 """Vectors for new rows, with Y held. Each row is solved on its own."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
-from sapalm_lib.inputs.column_losses import Columns
-from sapalm_lib.inputs.compressed import Observations
+from sapalm_lib.inputs.column_losses import ColumnLosses
+from sapalm_lib.inputs.matrix import Matrix
+from sapalm_lib.inputs.observed_cells import ObservedCells
 from sapalm_lib.inputs.triples import Triples
-from sapalm_lib.kernels.scheduling.state import ACCELERATED
-from sapalm_lib.problems.factorization.layout import Offsets
-from sapalm_lib.problems.factorization.observed_layout import VISITS, Observed, Options
-from sapalm_lib.problems.factorization.statement import Factorization
+from sapalm_lib.kernels.complete import nnls
+from sapalm_lib.problems.factorization.model import SQUARED, Model, Offsets
+from sapalm_lib.problems.factorization.observed_layout import USUAL_VISITS, Held, ObservedLayout
+from sapalm_lib.problems.workers import Mode, run_epochs
 from sapalm_lib.prox.base import Regularizer
 from sapalm_lib.steps import Rule
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils import memory, parallel
+from sapalm_lib.utils.arrays import Array
+
+ThreadCount = Callable[[float], int]  # how many threads may help with this much work
 
 
 def embed(
     cells: Triples,
-    columns: Columns,
     Y: Array,
-    shifts: Array | None,
     reg: Regularizer,
-    threads: Callable[[float], int],
+    threads: ThreadCount,
+    columns: ColumnLosses | None = None,
+    shifts: Array | None = None,
 ) -> Array:
-    """rows x rank. shifts are the columns' offsets, and threads(work) is how many may help."""
-    rows, dtype = cells.shape[0], cells.values.dtype
+    """rows x rank, from each row's observed cells.
+
+    The losses are squared unless columns are given. shifts are the columns' offsets.
+    """
+    rank = len(Y)
+    rows = cells.shape[0]
+    columns = columns or ColumnLosses([SQUARED], cells.shape[1])
     exact = cells._replace(values=cells.values.astype(float), weights=cells.weights.astype(float))
-    data = Observations(exact, columns, sides=1)
-    form = Observed(data, len(Y), (reg, reg), Options(shifts is not None, (np.inf, 0.0)))
-    form.moves = "rows"
+    model = Model(
+        rank, (reg, reg), columns.losses, shifts is not None, offset_ridge=(math.inf, 0.0)
+    )
+    layout = ObservedLayout(ObservedCells(exact, columns, only_rows=True), model, Held.COLUMNS)
+    memory.require_fit(layout.shape, rank, layout.dtype, 1)
     offsets = None if shifts is None else Offsets(0.0, np.zeros(rows), shifts)
-    x = form.pack(reg._project(np.zeros((len(Y), rows))), Y, offsets)
-    problem = Factorization._of(form)
-    problem._work *= VISITS
-    problem._pass(x, Rule(), threads(problem._work), ACCELERATED)
-    return np.array(form.factors(x)[0].T, dtype)
+    x = layout.pack(reg.project(np.zeros((rank, rows))), Y, offsets)
+    run_epochs(layout.workers, x, Rule(), Mode.ACCELERATED, threads(USUAL_VISITS * layout.work))
+    X, _ = layout.factors(x)
+    return np.array(X.T, cells.values.dtype)
+
+
+def embed_nonnegative(
+    matrix: Matrix, Y: Array, lam: float, mu: float, threads: ThreadCount
+) -> Array:
+    """rows x rank, exactly, for a matrix with every cell under ``prox.NonNegative(lam, mu)``."""
+    rank = len(Y)
+    rows = matrix.shape[0]
+    helpers = threads(rank * (matrix.cost / 5 + rows * rank**2))
+    Y = Y.astype(np.float64)
+    G = Y @ Y.T + mu * np.eye(rank)
+    # Unit rows keep the product within the range of the matrix's floats, whichever the fit had.
+    norms = np.sqrt(np.where(G.diagonal(), G.diagonal(), np.inf))
+    G = G / norms / norms[:, None]
+    P = matrix.multiply(Y / norms[:, None], 0, helpers) - (lam / norms)[:, None]
+    P = np.ascontiguousarray(P)
+    W = np.empty((rows, rank))
+
+    def job(start: int, stop: int) -> None:
+        buffers = np.empty((rank, rank)), np.empty((4, rank)), np.empty(rank, np.int64)
+        nnls.solve_columns(W, G, P, start, stop, *buffers)
+
+    parallel.over_ranges(job, rows, int(2e6 / rank**3) + 1, helpers)
+    return np.asarray(W / norms, matrix.dtype)

@@ -1,21 +1,22 @@
 """Nonnegative matrix factorization."""
 
 import warnings
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils import Tags
 
 from sapalm_lib import prox
-from sapalm_lib.estimators.base import LowRank, observations
-from sapalm_lib.inputs.matrix import Incomplete, Matrix
-from sapalm_lib.inputs.sparse_matrix import as_matrix
-from sapalm_lib.inputs.triples import Triples, observed_cells
-from sapalm_lib.kernels.complete import nnls
-from sapalm_lib.problems.factorization.complete_layout import Complete
-from sapalm_lib.problems.factorization.observed_layout import Observed, Options
-from sapalm_lib.problems.factorization.statement import Factorization
+from sapalm_lib.estimators.base import LowRank, Seed
+from sapalm_lib.estimators.embedding import embed, embed_nonnegative
+from sapalm_lib.inputs.conversion import UserMatrix
+from sapalm_lib.inputs.data import Data
+from sapalm_lib.problems.factorization.choice import choose_layout
+from sapalm_lib.problems.factorization.low_rank import LowRankProblem
+from sapalm_lib.problems.factorization.model import Model
 from sapalm_lib.utils import checks, parallel
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array
 
 _INITS = ("nndsvd", "nndsvda", "nndsvdar", "random", "custom")
 
@@ -71,7 +72,7 @@ class NMF(LowRank):
         beta_loss: str | float = "frobenius",
         tol: float = 1e-4,
         max_iter: int = 200,
-        random_state: Any = None,
+        random_state: Seed = None,
         alpha_W: float = 0.0,
         alpha_H: float | str = "same",
         l1_ratio: float = 0.0,
@@ -79,39 +80,59 @@ class NMF(LowRank):
         shuffle: bool = False,
         n_jobs: int | None = None,
     ) -> None:
-        self.n_components, self.init, self.solver = n_components, init, solver
-        self.beta_loss, self.tol, self.max_iter = beta_loss, tol, max_iter
-        self.random_state, self.verbose, self.shuffle = random_state, verbose, shuffle
-        self.alpha_W, self.alpha_H, self.l1_ratio = alpha_W, alpha_H, l1_ratio
+        self.n_components = n_components
+        self.init = init
+        self.solver = solver
+        self.beta_loss = beta_loss
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.verbose = verbose
+        self.shuffle = shuffle
+        self.alpha_W = alpha_W
+        self.alpha_H = alpha_H
+        self.l1_ratio = l1_ratio
         self.n_jobs = n_jobs
 
-    def fit(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> Self:
+    def fit(
+        self,
+        X: UserMatrix,
+        y: object = None,
+        W: ArrayLike | None = None,
+        H: ArrayLike | None = None,
+    ) -> Self:
         """Learn the components. y is ignored; W and H are the start for ``init="custom"``."""
         with self._fitting():
             self._fit(X, W, H)
         return self
 
-    def fit_transform(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> Array:
+    def fit_transform(
+        self,
+        X: UserMatrix,
+        y: object = None,
+        W: ArrayLike | None = None,
+        H: ArrayLike | None = None,
+    ) -> Array:
         """Learn the components, and return the W that ``transform`` would."""
         with self._fitting():
             return self._fit(X, W, H)
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: UserMatrix) -> Array:
         """W for these rows, with the components held. Each row is solved on its own."""
-        data = self._data(X, False)
+        data = self._nonnegative_data(X, fitting=False)
         with parallel.serial_blas():
             return self._weights(data, self.components_)
 
-    def inverse_transform(self, X: Any) -> Array:
+    def inverse_transform(self, X: UserMatrix) -> Array:
         """The rows that these weights stand for."""
         return self._expand(X)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = True
         return tags
 
-    def _fit(self, X: Any, W: Any, H: Any) -> Array:
+    def _fit(self, X: UserMatrix, W: ArrayLike | None, H: ArrayLike | None) -> Array:
         checks.choice("solver", self.solver, ("cd", "mu"))
         checks.flag("shuffle", self.shuffle)
         if self.beta_loss not in ("frobenius", 2):
@@ -119,48 +140,43 @@ class NMF(LowRank):
                 f"beta_loss must be 'frobenius', not {self.beta_loss!r}. For another, use "
                 "sklearn.decomposition.NMF."
             )
-        data = self._data(X, True)
-        shape = data.shape if isinstance(data, Triples) else data.A.shape
-        rank, init = self._start(shape, W, H)
+        data = self._nonnegative_data(X, fitting=True)
+        rows, columns = data.shape
+        rank, init = self._start(data.shape, W, H)
         alpha_H = self.alpha_W if self.alpha_H == "same" else self.alpha_H
-        regs = (
-            self._penalty("alpha_W", self.alpha_W, shape[1]),
-            self._penalty("alpha_H", alpha_H, shape[0]),
-        )
-        form = (
-            Observed(observations(data), rank, regs, Options())
-            if isinstance(data, Triples)
-            else Complete(data, rank, regs)
-        )
-        problem = Factorization._of(form)
+        reg_w = prox.NonNegative(*self._penalty("alpha_W", self.alpha_W, columns))
+        reg_h = prox.NonNegative(*self._penalty("alpha_H", alpha_H, rows))
+        problem = LowRankProblem(data, choose_layout(data, Model(rank, (reg_w, reg_h))))
         settings = self._settings(problem)
         result, _ = self._solve(problem, settings, init)
+
         weights = self._weights(data, result.Y)
-        threads = parallel.for_one_pass(problem._work, settings.threads)
-        self.reconstruction_err_ = (2 * form.loss(weights.T, result.Y, None, threads)) ** 0.5
-        self.components_, self.n_components_ = result.Y.copy(), rank
+        threads = parallel.for_one_pass(problem.work, settings.threads)
+        loss = problem.layout.loss(weights.T, result.Y, None, threads)
+        self.reconstruction_err_ = (2 * loss) ** 0.5
+        self.components_ = result.Y.copy()
+        self.n_components_ = rank
         self.n_iter_ = int(result.epoch)
         return weights
 
-    def _data(self, X: Any, fitting: bool) -> Matrix | Triples:
-        """X as a matrix if it is complete, and otherwise its observed cells."""
-        X = self._validated(X, fitting)
-        values = X if isinstance(X, np.ndarray) else X.data
-        if np.fmin.reduce(values, axis=None, initial=0) < 0:
+    def _nonnegative_data(self, X: UserMatrix, fitting: bool) -> Data:
+        data = self._data(X, fitting)
+        if np.fmin.reduce(data.stored_values, axis=None, initial=0) < 0:
             raise ValueError("Negative values in data passed to NMF. Shift or clip them.")
-        try:
-            return as_matrix(X)
-        except Incomplete:
-            return observed_cells(X, False)[1]
+        return data
 
-    def _start(self, shape: tuple[int, int], W: Any, H: Any) -> tuple[int, Any]:
+    def _start(
+        self, shape: tuple[int, int], W: ArrayLike | None, H: ArrayLike | None
+    ) -> tuple[int, object]:
         """The rank, and the driver's init."""
         init = checks.choice("init", "nndsvd" if self.init is None else self.init, _INITS)
         rank = self.n_components
         if init == "custom" and (W is None or H is None):
             raise ValueError("init='custom' needs a start. Pass both W and H to fit.")
-        if rank is None or rank == "auto":
-            rank = len(H) if rank and init == "custom" else shape[1]
+        if rank == "auto" and init == "custom":
+            rank = len(np.asarray(H))
+        elif rank is None or rank == "auto":
+            rank = shape[1]
         rank = checks.integer("n_components", rank, 1)
         if init != "custom":
             if W is not None or H is not None:
@@ -172,28 +188,16 @@ class NMF(LowRank):
             raise ValueError("Negative values in W or H. Pass a nonnegative start.")
         return rank, (W.T, H)
 
-    def _penalty(self, name: str, alpha: Any, size: int) -> prox.NonNegative:
+    def _penalty(self, name: str, alpha: object, size: int) -> tuple[float, float]:
+        """The weights of L1 and of the ridge, on a factor opposite a side of this size."""
         if checks.nonnegative("l1_ratio", self.l1_ratio) > 1:
             raise ValueError(f"l1_ratio must be between 0 and 1, not {self.l1_ratio}.")
         weight = size * checks.nonnegative(name, alpha)
-        return prox.NonNegative(weight * self.l1_ratio, weight * (1 - self.l1_ratio))
+        return weight * self.l1_ratio, weight * (1 - self.l1_ratio)
 
-    def _weights(self, matrix: Matrix | Triples, H: Array) -> Array:
-        if isinstance(matrix, Triples):
-            return self._embedded(matrix, H, self._penalty("alpha_W", self.alpha_W, H.shape[1]))
-        (rows, columns), rank = matrix.A.shape, len(H)
-        lam, mu = self._penalty("alpha_W", self.alpha_W, columns)._parameters[:2]
-        threads = self._threads(rank * (matrix.cost / 5 + rows * rank**2))
-        H = H.astype(np.float64)
-        G = H @ H.T + mu * np.eye(rank)
-        norms = np.sqrt(np.where(G.diagonal(), G.diagonal(), np.inf))
-        # Unit rows keep the product within the range of X's floats, whichever the fit had.
-        P = matrix.multiply(H / norms[:, None], 0, threads) - (lam / norms)[:, None]
-        G, P, W = G / norms / norms[:, None], np.ascontiguousarray(P), np.empty((rows, rank))
-
-        def job(start: int, stop: int) -> None:
-            rooms = np.empty((rank, rank)), np.empty((4, rank)), np.empty(rank, np.int64)
-            nnls.solve_columns(W, G, P, start, stop, *rooms)
-
-        parallel.over_ranges(job, rows, int(2e6 / rank**3) + 1, threads)
-        return np.asarray(W / norms, matrix.A.dtype)
+    def _weights(self, data: Data, H: Array) -> Array:
+        lam, mu = self._penalty("alpha_W", self.alpha_W, H.shape[1])
+        if data.matrix is None:
+            return embed(data.cells(), H, prox.NonNegative(lam, mu), self._threads)
+        data.matrix.check_size()
+        return embed_nonnegative(data.matrix, H, lam, mu, self._threads)

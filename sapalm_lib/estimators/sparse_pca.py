@@ -1,22 +1,26 @@
 """Sparse principal components."""
 
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from sapalm_lib import prox
-from sapalm_lib.estimators.base import LowRank, observations
-from sapalm_lib.inputs.matrix import Incomplete
-from sapalm_lib.inputs.sparse_matrix import as_matrix
-from sapalm_lib.inputs.triples import Triples, observed_cells
-from sapalm_lib.problems.factorization import starts as _starts
-from sapalm_lib.problems.factorization.complete_layout import Complete
-from sapalm_lib.problems.factorization.observed_layout import Observed, Options
-from sapalm_lib.problems.factorization.statement import Factorization
+from sapalm_lib.estimators.base import LowRank, Seed
+from sapalm_lib.estimators.embedding import embed
+from sapalm_lib.inputs.conversion import UserMatrix
+from sapalm_lib.inputs.data import Data
+from sapalm_lib.inputs.matrix import Matrix
+from sapalm_lib.inputs.sparse_matrix import SparseMatrix
+from sapalm_lib.problems.factorization import starts
+from sapalm_lib.problems.factorization.choice import choose_layout
+from sapalm_lib.problems.factorization.low_rank import LowRankProblem
+from sapalm_lib.problems.factorization.model import Model
 from sapalm_lib.prox.base import Regularizer
 from sapalm_lib.utils import checks, parallel
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array
 
 
 class SparsePCA(LowRank):
@@ -79,83 +83,91 @@ class SparsePCA(LowRank):
         tol: float = 1e-8,
         method: str = "lars",
         n_jobs: int | None = None,
-        U_init: Any = None,
-        V_init: Any = None,
+        U_init: ArrayLike | None = None,
+        V_init: ArrayLike | None = None,
         verbose: int = False,
-        random_state: Any = None,
+        random_state: Seed = None,
         penalty: str = "l1",
-        n_nonzero: Any = None,
+        n_nonzero: int | Sequence[int] | None = None,
     ) -> None:
-        self.n_components, self.alpha, self.ridge_alpha = n_components, alpha, ridge_alpha
-        self.max_iter, self.tol, self.method, self.n_jobs = max_iter, tol, method, n_jobs
-        self.U_init, self.V_init, self.verbose = U_init, V_init, verbose
-        self.random_state, self.penalty, self.n_nonzero = random_state, penalty, n_nonzero
+        self.n_components = n_components
+        self.alpha = alpha
+        self.ridge_alpha = ridge_alpha
+        self.max_iter = max_iter
+        self.tol = tol
+        self.method = method
+        self.n_jobs = n_jobs
+        self.U_init = U_init
+        self.V_init = V_init
+        self.verbose = verbose
+        self.random_state = random_state
+        self.penalty = penalty
+        self.n_nonzero = n_nonzero
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: UserMatrix, y: object = None) -> Self:
         """Learn the components. y is ignored."""
         with self._fitting():
             self._fit(X)
         return self
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: UserMatrix) -> Array:
         """Each row's ridge regression on the components, which need not be orthogonal."""
-        X, V = self._validated(X, False), self.components_.astype(np.float64)
+        data = self._data(X, fitting=False)
+        A = data.A
+        V = self.components_.astype(np.float64)
         ridge = checks.nonnegative("ridge_alpha", self.ridge_alpha)
         weights = np.linalg.lstsq(V @ V.T + ridge * np.eye(len(V)), V)[0].T
-        if isinstance(X, np.ndarray):
-            rows = 2**18 // X.shape[1] + 1  # centred at once, so that X is not copied whole
-            parts = [(X[i : i + rows] - self.mean_) @ weights for i in range(0, len(X), rows)]
-            scores = np.concatenate(parts, dtype=X.dtype)
+        if isinstance(A, np.ndarray):
+            rows = 2**18 // A.shape[1] + 1  # centred at once, so that X is not copied whole
+            parts = [(A[i : i + rows] - self.mean_) @ weights for i in range(0, len(A), rows)]
+            scores = np.concatenate(parts, dtype=A.dtype)
         else:
-            scores = np.asarray(X @ weights - self.mean_ @ weights, X.dtype)
-        if len(holed := np.flatnonzero(np.isnan(scores[:, 0]))):
-            cells = _centred(observed_cells(X[holed], False)[1], self.mean_)
-            scores[holed] = self._embedded(cells, V, prox.Ridge(ridge))
+            scores = np.asarray(A @ weights - self.mean_ @ weights, A.dtype)
+        holed = data.rows_with_holes()
+        if len(holed):
+            cells = data.only_rows(holed).cells().minus(self.mean_)
+            scores[holed] = embed(cells, V, prox.Ridge(ridge), self._threads)
         return scores
 
-    def inverse_transform(self, X: Any) -> Array:
+    def inverse_transform(self, X: UserMatrix) -> Array:
         """The rows that these scores stand for."""
         return np.asarray(self._expand(X) + self.mean_)
 
-    def _fit(self, X: Any) -> None:
+    def _fit(self, X: UserMatrix) -> None:
         checks.choice("method", self.method, ("lars", "cd"))
         checks.nonnegative("ridge_alpha", self.ridge_alpha)
-        X = self._validated(X, True)
-        rank, reg = self._penalty(X.shape[1])
-        regs = prox.L2Ball(1.0, "component"), reg
-        try:
-            matrix, mean = as_matrix(X).centred()
-            problem = Factorization._of(Complete(matrix, rank, regs))
-        except Incomplete:
-            cells = observed_cells(X, False)[1]
-            counts = np.bincount(cells.columns, minlength=X.shape[1])
-            mean = np.bincount(cells.columns, cells.values, X.shape[1]) / np.maximum(counts, 1)
-            cells = _centred(cells, mean.astype(X.dtype))
-            problem = Factorization._of(Observed(observations(cells), rank, regs, Options()))
-            matrix = as_matrix(scipy.sparse.coo_array((cells.values, cells[1:3]), X.shape))
+        data = self._data(X, fitting=True, centred=True)
+        samples, features = data.shape
+        rank, reg = self._penalty(features)
+        model = Model(rank, (prox.L2Ball(1.0, "component"), reg))
+        problem = LowRankProblem(data, choose_layout(data, model))
         settings = self._settings(problem)
-        threads = parallel.for_one_pass(problem._work, settings.threads)
-        start = self._start(problem, settings.seed, threads)
+        threads = parallel.for_one_pass(problem.work, settings.threads)
+        groups = reg.parameter_table(rank)[:, 0]  # each component's count, under n_nonzero
+        start = self._start(problem, groups, settings.seed, threads)
         result, errors = self._solve(problem, settings, start)
-        V = result.Y.astype(np.float64)
-        largest = np.take_along_axis(V, abs(V).argmax(axis=1)[:, None], axis=1)
-        V /= np.where(largest, np.copysign(np.linalg.norm(V, axis=1)[:, None], largest), 1)
+
+        V = _unit_rows(result.Y.astype(np.float64))
+        matrix = _with_zeros_in_holes(data)
         scores = matrix.multiply(V, 0, threads).astype(np.float64)
-        order, squares = _adjusted(scores @ scores.T, reg._table(rank)[:, 0])
-        self.mean_, self.components_ = mean.astype(X.dtype), V[order].astype(X.dtype) + 0
-        self.explained_variance_ = (squares / max(X.shape[0] - 1, 1)).astype(X.dtype)
-        self.explained_variance_ratio_ = (squares / (matrix.norm**2 or 1)).astype(X.dtype)
-        self.n_components_, self.n_iter_, self.error_ = rank, int(result.epoch), errors.tolist()
+        order, squares = _adjusted(scores @ scores.T, groups)
+        dtype = data.A.dtype
+        self.mean_ = data.means.astype(dtype)
+        self.components_ = V[order].astype(dtype) + 0  # without any -0.0
+        self.explained_variance_ = (squares / max(samples - 1, 1)).astype(dtype)
+        self.explained_variance_ratio_ = (squares / (matrix.norm**2 or 1)).astype(dtype)
+        self.n_components_ = rank
+        self.n_iter_ = int(result.epoch)
+        self.error_ = errors.tolist()
 
     def _penalty(self, features: int) -> tuple[int, Regularizer]:
         """The rank, and the regularizer on V."""
         alpha = checks.nonnegative("alpha", self.alpha)
         name = checks.choice("penalty", self.penalty, ("l1", "firm", "l0"))
         counts = np.asarray(self.n_nonzero, object).tolist()
-        rank = len(counts) if isinstance(counts, list) else features
-        rank = checks.integer(
-            "n_components", rank if self.n_components is None else self.n_components, 1
-        )
+        default = len(counts) if isinstance(counts, list) else features
+        wanted = default if self.n_components is None else self.n_components
+        rank = checks.integer("n_components", wanted, 1)
         if counts is None:
             firm = prox.Firm(alpha, 3 * alpha or 1)
             return rank, {"l1": prox.L1(alpha), "firm": firm, "l0": prox.L0(alpha)}[name]
@@ -167,19 +179,36 @@ class SparsePCA(LowRank):
             )
         return rank, prox.KSparse([checks.integer("n_nonzero", k, 1) for k in counts], "component")
 
-    def _start(self, problem: Factorization, seed: int, threads: int) -> Any:
-        (rows, columns), rank = problem._form.shape, problem.rank
+    def _start(
+        self, problem: LowRankProblem, groups: Array, seed: int, threads: int
+    ) -> list[Array]:
+        rank = problem.rank
+        rows, columns = problem.layout.shape
         if self.U_init is not None and self.V_init is not None:
             U = checks.finite_array("U_init", self.U_init, (rows, rank))
-            return U.T, checks.finite_array("V_init", self.V_init, (rank, columns))
+            return [U.T, checks.finite_array("V_init", self.V_init, (rank, columns))]
         rng = np.random.default_rng([seed, 1])  # unrelated to data drawn with the same seed
         # The largest components go where most nonzeros are allowed.
-        places = np.argsort(-problem._regs[1]._table(rank)[:, 0], stable=True).argsort()
-        return [F[places] for F in _starts.varimax(problem._form.complete(), rank, rng, threads)]
+        places = np.argsort(-groups, stable=True).argsort()
+        return [
+            F[places] for F in starts.varimax(problem.layout.filled_matrix(), rank, rng, threads)
+        ]
 
 
-def _centred(cells: Triples, mean: Array) -> Triples:
-    return cells._replace(values=(cells.values - mean[cells.columns]).astype(cells.values.dtype))
+def _unit_rows(V: Array) -> Array:
+    """Each with its largest entry positive. A row of zeros stays one."""
+    largest = np.take_along_axis(V, abs(V).argmax(axis=1)[:, None], axis=1)
+    signed_norms = np.copysign(np.linalg.norm(V, axis=1)[:, None], largest)
+    return np.asarray(V / np.where(largest, signed_norms, 1))
+
+
+def _with_zeros_in_holes(data: Data) -> Matrix:
+    if data.matrix is not None:
+        return data.matrix
+    cells = data.cells()
+    return SparseMatrix(
+        scipy.sparse.csr_array((cells.values, (cells.rows, cells.columns)), data.shape)
+    )
 
 
 def _adjusted(gram: Array, groups: Array) -> tuple[list[int], Array]:
@@ -187,8 +216,11 @@ def _adjusted(gram: Array, groups: Array) -> tuple[list[int], Array]:
 
     Returns their order, and the sum of squares that each adds to those before it.
     """
-    gram, order, squares = gram.copy(), [], np.zeros(len(gram))
-    waiting, noise = np.ones(len(gram), bool), 1e-12 * gram.diagonal()
+    gram = gram.copy()
+    order = []
+    squares = np.zeros(len(gram))
+    waiting = np.ones(len(gram), bool)
+    noise = 1e-12 * gram.diagonal()
     for place, group in enumerate(groups):
         k = int(np.where(waiting & (groups == group), gram.diagonal(), -np.inf).argmax())
         order.append(k)

@@ -15,10 +15,8 @@ import pandas as pd
 import scipy.sparse
 
 from sapalm_lib.files.source import Source
-from sapalm_lib.inputs.sparse_matrix import undamaged
-from sapalm_lib.utils.arrays import Sparse
-from sapalm_lib.utils.atomic_files import npy_header
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.inputs.conversion import undamaged
+from sapalm_lib.utils.arrays import Array, Sparse, npy_header
 
 # SciPy's reader can crash on a damaged file, so it gets a process of its own.
 _CONVERT_MAT = """

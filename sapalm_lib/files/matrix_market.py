@@ -16,9 +16,7 @@ import scipy.sparse
 
 from sapalm_lib.files import cell_text
 from sapalm_lib.files.source import Labelled, Source
-from sapalm_lib.utils import checks
-from sapalm_lib.utils.arrays import Sparse
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array, Sparse, first_true
 
 BANNER = re.compile(r"\s*%+\s*MatrixMarket", re.IGNORECASE)
 _KNOWN_BANNER = re.compile(
@@ -116,7 +114,7 @@ def _read_coordinates(
     values = np.ones(header.entries) if header.is_pattern else cells[:, 2]
     places = cells[:, :2]
     inside = (places >= 1) & (places <= (header.rows, header.columns)) & (places == np.rint(places))
-    entry = checks.first(~inside.all(axis=1))
+    entry = first_true(~inside.all(axis=1))
     if entry is not None:
         raise source.error(
             f"entry {entry + 1} is at {places[entry].tolist()}, outside rows 1 to {header.rows} "

@@ -16,8 +16,7 @@ from sapalm_lib.files import binary, cell_text, matrix_market, records
 from sapalm_lib.files.source import Kind, Labelled, Marks, Source, listed
 from sapalm_lib.files.text_table import Table, as_labels, sentinels
 from sapalm_lib.utils import checks
-from sapalm_lib.utils.arrays import Sparse
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array, Sparse
 
 # The names of a column of ids: id, user_id, userId, index, pandas' Unnamed: 0, or none at all.
 _ID = re.compile(r"(?i:(.*[ _.])?id|index|unnamed: 0)|.*[a-z]I[dD]|")

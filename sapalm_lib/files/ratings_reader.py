@@ -13,8 +13,7 @@ from sapalm_lib.files import binary, records
 from sapalm_lib.files.source import Kind, Labelled, Marks, Source, listed
 from sapalm_lib.files.text_table import Table, as_labels, sentinels
 from sapalm_lib.utils import checks
-from sapalm_lib.utils.arrays import Sparse
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array, Sparse, first_true
 
 _VALUE = re.compile(r"ratings?|value|score|stars", re.IGNORECASE)
 _RULES = "error", "first", "last", "mean", "sum"
@@ -93,7 +92,7 @@ def read_ratings(
 
 def _check_records(source: Source, triples: _Triples) -> None:
     lacks_id = (triples.rows.codes < 0) | (triples.columns.codes < 0)
-    record = checks.first(lacks_id | np.isinf(triples.values))
+    record = first_true(lacks_id | np.isinf(triples.values))
     if record is not None:
         fault = "lacks an id" if lacks_id[record] else "has an infinite value"
         raise source.error(

@@ -16,8 +16,7 @@ from pandas.api.extensions import ExtensionArray
 from sapalm_lib.files import cell_text, headers
 from sapalm_lib.files.records import END, SEP, Record
 from sapalm_lib.files.source import Source, listed
-from sapalm_lib.utils import checks
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array, first_true
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -239,7 +238,7 @@ class Table:
         values = np.array([cell_text.number(cell, self._decimal) for cell in cells])
         absent = np.array([cell in self._marks or cell_text.is_missing(cell) for cell in cells])
         stray = np.isnan(values) & ~absent
-        row = checks.first(stray[codes])
+        row = first_true(stray[codes])
         if row is not None:
             cell = cells[codes[row]]
             raise self.source.error(

@@ -1,8 +1,7 @@
-"""Compiled code: arrays in, arrays out, no GIL. Start at ``work`` in composite.py.
+"""Compiled code: arrays in, arrays out, no GIL. Start at ``work`` in general/algorithm1.py.
 
-Three habits recur:
+Two habits recur:
 
-- A kernel allocates nothing. Its room comes in a named tuple, such as a worker's ``Desk``.
+- A kernel allocates nothing. Its memory comes in a named tuple, such as a ``Workspace``.
 - ``total + 0 * value`` adds nothing, but turns an overflow into a NaN that the driver sees.
-- ``range(n if wanted else 0)`` is a loop that may be skipped.
 """

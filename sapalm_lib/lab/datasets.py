@@ -15,8 +15,7 @@ import scipy.sparse
 from sapalm_lib.files import binary, read_matrix, read_ratings, records
 from sapalm_lib.files.matrix_reader import Flattened
 from sapalm_lib.files.source import Source, listed
-from sapalm_lib.utils.arrays import Sparse
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array, Sparse
 
 __all__ = ["READING", "describe", "image_shape", "prepared", "read"]
 
@@ -28,7 +27,7 @@ READING = _ONLY_MATRIX | _ONLY_RATINGS | _BOTH
 """The names of the options that ``read`` passes on to ``read_matrix`` or ``read_ratings``."""
 
 
-class Data(NamedTuple):
+class Dataset(NamedTuple):
     """A DataFrame, an array or a sparse array, with its labels."""
 
     A: pd.DataFrame | Array | Sparse
@@ -45,7 +44,7 @@ class Data(NamedTuple):
 
 def read(
     path: Path, model: str, form: Literal["auto", "matrix", "ratings"] = "auto", **options: Any
-) -> Data:
+) -> Dataset:
     """Read a file as a matrix or as ratings, with any of the options in READING.
 
     For completion, a table of three or four columns holds ratings, unless form says not.
@@ -62,7 +61,7 @@ def read(
 
     if form == "ratings":
         A, rows, columns = read_ratings(path, **given)
-        return Data(A, (rows, columns), zeros_missing=True)
+        return Dataset(A, (rows, columns), zeros_missing=True)
 
     with warnings.catch_warnings(record=True, action="always") as caught:
         A, rows, columns = read_matrix(path, return_labels=True, **given)
@@ -73,7 +72,7 @@ def read(
             _, height, width = warning.message.shape
             image = [height, width]
     zeros_missing = model == "completion" and scipy.sparse.issparse(A)
-    return Data(A, (rows, columns), zeros_missing, image)
+    return Dataset(A, (rows, columns), zeros_missing, image)
 
 
 def _holds_ratings(path: Path, model: str, options: dict[str, Any]) -> bool:
@@ -110,7 +109,7 @@ def _names(given: object) -> list[object]:
     return [name.strip() for name in given.split(",")] if isinstance(given, str) else listed(given)
 
 
-def describe(data: Data) -> tuple[str, pd.DataFrame]:
+def describe(data: Dataset) -> tuple[str, pd.DataFrame]:
     """What was read: in a few lines, and column by column."""
     A = data.A
     rows, columns = A.shape
@@ -134,7 +133,7 @@ def describe(data: Data) -> tuple[str, pd.DataFrame]:
     return "\n".join(lines), table
 
 
-def _holes_by_column(data: Data) -> Array:
+def _holes_by_column(data: Dataset) -> Array:
     A = data.A
     if isinstance(A, pd.DataFrame):
         return A.isna().sum().to_numpy()
@@ -155,7 +154,7 @@ def _first_labels(labels: pd.Index) -> str:
     return f"{first} ..." if len(labels) > 4 else first
 
 
-def prepared(data: Data, model: str, drop: object = None, transpose: bool = False) -> Data:
+def prepared(data: Dataset, model: str, drop: object = None, transpose: bool = False) -> Dataset:
     """Without the columns to drop and, unless the model is GLRM, those that are not numbers."""
     A = data.A
     rows, columns = data.labels
@@ -173,8 +172,8 @@ def prepared(data: Data, model: str, drop: object = None, transpose: bool = Fals
         A = A.loc[:, kept] if isinstance(A, pd.DataFrame) else A[:, np.flatnonzero(kept)]
         image = None
     if transpose:
-        return Data(A.T, (columns[kept], rows), data.zeros_missing, image=None)
-    return Data(A, (rows, columns[kept]), data.zeros_missing, image)
+        return Dataset(A.T, (columns[kept], rows), data.zeros_missing, image=None)
+    return Dataset(A, (rows, columns[kept]), data.zeros_missing, image)
 
 
 def _dropped(columns: pd.Index, drop: object) -> Array:
@@ -197,7 +196,7 @@ def sides(image: object) -> list[int]:
     return found
 
 
-def image_shape(image: object, data: Data) -> list[int] | None:
+def image_shape(image: object, data: Dataset) -> list[int] | None:
     """The shape of a row: as given, or as the file had it."""
     if image is None:
         return data.image

@@ -13,7 +13,7 @@ from sapalm_lib.lab.datasets import sides
 from sapalm_lib.solver import plots
 from sapalm_lib.solver.result import Iterate, Result
 from sapalm_lib.solver.simulate import Simulation
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array
 
 __all__ = ["figure", "panel", "resized"]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import joblib
 
-from sapalm_lib import __version__
+from sapalm_lib.utils.version import __version__
 
 
 def cores() -> int:

@@ -1,20 +1,19 @@
 """From a user's data to a problem, for the notebooks that take a file."""
 
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 
 from sapalm_lib import prox, selection
+from sapalm_lib.estimators.glrm import GLRM, adopt, coding_table, problem_of
+from sapalm_lib.inputs.data import checked_data
 from sapalm_lib.lab import ratings
-from sapalm_lib.lab.datasets import Data
+from sapalm_lib.lab.datasets import Dataset
 from sapalm_lib.problems.factorization.statement import Factorization
 from sapalm_lib.solver.result import Result
-
-if TYPE_CHECKING:  # scikit-learn takes a second to import
-    from sapalm_lib.estimators import GLRM
 
 __all__ = ["checked_model", "glrm_problem", "glrm_tables", "problem"]
 
@@ -30,25 +29,27 @@ def checked_model(name: str) -> str:
     raise ValueError(f"model must be one of {', '.join(MODELS)}, not {name!r}.")
 
 
-def glrm_problem(glrm: "GLRM", data: Data) -> Factorization:
+def glrm_problem(glrm: GLRM, data: Dataset) -> Factorization:
     """What this estimator would solve."""
-    made: Factorization = glrm._problem(_as_frame(data))
-    return made
+    return problem_of(glrm, _as_frame(data))
 
 
-def glrm_tables(glrm: "GLRM", data: Data, result: Result) -> dict[str, pd.DataFrame]:
+def glrm_tables(glrm: GLRM, data: Dataset, result: Result) -> dict[str, pd.DataFrame]:
     """The table with its holes filled, and how its cells became the problem's numbers."""
-    glrm._adopt(result)
-    return {"imputed": glrm.impute(_as_frame(data)), "coding": glrm._coding()}
+    adopt(glrm, result)
+    imputed = pd.DataFrame(glrm.impute(_as_frame(data)))
+    return {"imputed": imputed, "coding": coding_table(glrm)}
 
 
-def _as_frame(data: Data) -> pd.DataFrame:
+def _as_frame(data: Dataset) -> pd.DataFrame:
     if scipy.sparse.issparse(data.A):
         raise ValueError("glrm takes a table, and these data are sparse. Use another model.")
-    return pd.DataFrame(data.A).rename(columns=str)  # scikit-learn refuses names of mixed types
+    return pd.DataFrame(data.A).rename(columns=str)
 
 
-def problem(data: Data, model: str, rank: int, penalty: float | None, seed: int) -> Factorization:
+def problem(
+    data: Dataset, model: str, rank: int, penalty: float | None, seed: int
+) -> Factorization:
     """The problem of any model but GLRM. A penalty of None is chosen from the data."""
     if model == "nmf":
         return _nmf(data, rank, penalty)
@@ -57,13 +58,13 @@ def problem(data: Data, model: str, rank: int, penalty: float | None, seed: int)
     return _pca(data, model, rank, penalty)
 
 
-def _factorization(data: Data, rank: int, **options: Any) -> Factorization:
+def _factorization(data: Dataset, rank: int, **options: Any) -> Factorization:
     return Factorization(
         data.A, rank, labels=data.labels, zeros_missing=data.zeros_missing, **options
     )
 
 
-def _nmf(data: Data, rank: int, penalty: float | None) -> Factorization:
+def _nmf(data: Dataset, rank: int, penalty: float | None) -> Factorization:
     least = np.fmin.reduce(data.values(), axis=None, initial=0)
     if least < 0:
         raise ValueError(f"nmf needs data that are not negative, and these reach {least:g}.")
@@ -71,7 +72,7 @@ def _nmf(data: Data, rank: int, penalty: float | None) -> Factorization:
     return _factorization(data, rank, reg_x=reg, reg_y=reg)
 
 
-def _completion(data: Data, rank: int, penalty: float | None, seed: int) -> Factorization:
+def _completion(data: Dataset, rank: int, penalty: float | None, seed: int) -> Factorization:
     if penalty is None:
         penalty = _best_ridge(_factorization(data, rank, offsets=True), seed)
     ridge = prox.Ridge(penalty)
@@ -80,8 +81,9 @@ def _completion(data: Data, rank: int, penalty: float | None, seed: int) -> Fact
 
 def _best_ridge(plain: Factorization, seed: int) -> float:
     """By short fits that are scored on held-out cells."""
-    cells = plain._cells()[1]
-    grid = ratings.penalties(ratings.Ratings(*cells[:4]), False)
+    cells = plain.data.cells()
+    observed = ratings.Ratings(cells.shape, cells.rows, cells.columns, cells.values)
+    grid = ratings.penalties(observed, by_count=False)
     weaker = grid[-1] / [3, 10, 100]
     scores = selection.path(
         plain, [*grid, *weaker], max_epochs=12, tol=0, seed=seed, progress=False
@@ -89,7 +91,7 @@ def _best_ridge(plain: Factorization, seed: int) -> float:
     return float(scores["penalty"][scores["best"]].item())
 
 
-def _pca(data: Data, model: str, rank: int, penalty: float | None) -> Factorization:
+def _pca(data: Dataset, model: str, rank: int, penalty: float | None) -> Factorization:
     """Sparse loadings in Y and scores of at most unit length in X, about the columns' means."""
     has_holes = data.zeros_missing or bool(np.isnan(data.values()).any())
     lam = _deviation(data) if penalty is None else penalty
@@ -99,11 +101,11 @@ def _pca(data: Data, model: str, rank: int, penalty: float | None) -> Factorizat
         return _factorization(
             data, rank, reg_x=ball, reg_y=sparse, offsets=True, offset_ridge=(np.inf, 0)
         )
-    made = _factorization(data, rank, reg_x=ball, reg_y=sparse)
-    return made._centred()
+    centred = checked_data(data.A, labels=data.labels, centred=True)
+    return Factorization(centred, rank, reg_x=ball, reg_y=sparse)
 
 
-def _deviation(data: Data) -> float:
+def _deviation(data: Dataset) -> float:
     """A typical column's, which is what a loading on pure noise would be."""
     A = data.A
     if isinstance(A, pd.DataFrame | np.ndarray):

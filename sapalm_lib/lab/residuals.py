@@ -1,17 +1,16 @@
 """How a fit misses its data."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 from matplotlib.axes import Axes
 
 from sapalm_lib.lab.drawing import COLOURS
 from sapalm_lib.losses import Squared
 from sapalm_lib.problems.factorization.statement import Factorization
 from sapalm_lib.solver.result import Result
+from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.escaping import for_plot
 
 __all__ = ["plot", "sample", "scores"]
@@ -19,20 +18,23 @@ __all__ = ["plot", "sample", "scores"]
 
 def sample(problem: Factorization, result: Result, count: int = 50_000) -> pd.DataFrame:
     """The observed and the fitted value of up to this many cells; of numbers, if there are any."""
-    rng, (height, width) = np.random.default_rng(0), problem.A.shape
+    rng = np.random.default_rng(0)
 
-    def drawn(size: int) -> Any:
+    def drawn(size: int) -> Array:
         return np.arange(size) if size <= count else rng.integers(size, size=count)
 
-    if hasattr(problem._form, "data"):
-        _, cells, losses = problem._cells()
-        real = np.array([isinstance(loss, Squared) for loss in losses.losses])[losses.kinds]
-        cells = cells.subset(real[cells.columns]) if real.any() and not real.all() else cells
-        rows, columns, values = cells.subset(drawn(len(cells.values)))[1:4]
-    else:
+    height, width = problem.data.shape
+    losses = problem.layout.model.losses
+    is_number = np.broadcast_to([isinstance(loss, Squared) for loss in losses], width)
+    if problem.data.matrix is not None and is_number.all():  # too many cells to list
         rows, columns = np.divmod(drawn(height * width), width)
-        A = problem.A.tocsr() if scipy.sparse.issparse(problem.A) else problem.A
-        values = np.asarray(A[rows, columns])
+        values = np.asarray(problem.A[rows, columns])
+    else:
+        cells = problem.data.cells()
+        if is_number.any():
+            cells = cells.subset(is_number[cells.columns])
+        cells = cells.subset(drawn(len(cells.values)))
+        rows, columns, values = cells.rows, cells.columns, cells.values
     fitted = result.predict(rows, columns)
     return pd.DataFrame({"column": columns, "observed": values, "fitted": fitted})
 

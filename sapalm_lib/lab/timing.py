@@ -80,11 +80,16 @@ def paired_runs(
                 "repeat": repeat,
                 "stolen": stolen,
                 "speedup": baseline.seconds / result.seconds if timed else np.nan,
-                "zeros": np.mean(result._record.x == 0),
+                "zeros": _share_of_zeros(result),
                 "mean_delay": np.average(result.delays.index, weights=result.delays),
                 "max_delay": result.delays.index.max(),
             },
         )
+
+
+def _share_of_zeros(result: Result) -> float:
+    x = result.x if hasattr(result, "x") else np.hstack([result.X, result.Y])
+    return float(np.mean(x == 0))
 
 
 def histories(fit: Callable[[int], Result], threads: int, repeats: int) -> pd.DataFrame:

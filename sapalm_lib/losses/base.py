@@ -1,4 +1,4 @@
-"""What every loss offers: to its users, to the problems and to the kernels."""
+"""What every loss offers: three methods to its users, and the rest to the library."""
 
 import dataclasses
 import functools
@@ -12,9 +12,10 @@ from numba.np.unsafe.ndarray import to_fixed_tuple
 from numpy.typing import ArrayLike
 
 from sapalm_lib.utils import checks, jit
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array
 
-# The rows of the room in which a loss works: two inputs, then what it is asked for.
+# The rows of the table in which a loss works: two inputs, then what it is asked for.
+# Pickles of users' losses hold these numbers and the arguments of Loop, so they must not change.
 PREDICTION, OBSERVED, VALUE, SLOPE, CURVATURE = range(5)
 VALUES, DERIVATIVES, DECODED = range(3)  # the last goes into the row VALUE
 
@@ -22,7 +23,7 @@ _SIGNATURE = types.void(
     types.float64[:, ::1], types.int64, types.int64, types.float64[::1], types.int64
 )
 
-# loop(room, start, stop, parameters, task)
+# loop(table, start, stop, parameters, task)
 Loop = Callable[[Array, int, int, Array, int], None]
 Pair = tuple[float, float]  # a slope and a curvature
 
@@ -39,79 +40,86 @@ class Loss:
     # value(u, a), derivatives(u, a) and decode(u), each followed by the parameters. The
     # derivatives are the slope and a curvature. If there is a Lipschitz bound, the parabola
     # of that curvature lies above the loss. If not, it is a guess, and steps are checked.
-    _formulas: tuple[Any, Any, Any]
-    _domain = "finite numbers"
-    _width = 1  # predictions for each cell
+    _formulas: tuple[jit.Function, jit.Function, jit.Function]
+    domain = "finite numbers"
+    width = 1  # predictions for each cell
+    is_residual = False  # whether it depends on u - a alone, so that u stands for itself
 
     def value(self, prediction: ArrayLike, observed: ArrayLike) -> Array:
         """The loss of each cell. The arguments broadcast."""
-        values = self._evaluate(VALUES, prediction, self._checked(observed))[VALUE]
-        return np.asarray(values.sum(axis=-1) if self._width > 1 else values)
+        values = self.evaluate(VALUES, prediction, self._checked(observed))[VALUE]
+        return np.asarray(values.sum(axis=-1) if self.width > 1 else values)
 
     def gradient(self, prediction: ArrayLike, observed: ArrayLike) -> Array:
         """The derivative of each cell's loss in its prediction."""
-        return np.asarray(self._evaluate(DERIVATIVES, prediction, self._checked(observed))[SLOPE])
+        return np.asarray(self.evaluate(DERIVATIVES, prediction, self._checked(observed))[SLOPE])
 
     def decode(self, prediction: ArrayLike) -> Array:
         """The value that each prediction stands for."""
-        return np.asarray(self._evaluate(DECODED, prediction, 0.0)[VALUE])
+        return np.asarray(self.evaluate(DECODED, prediction, 0.0)[VALUE])
 
     @property
-    def _lipschitz(self) -> float:
+    def lipschitz(self) -> float:
         """A bound on the second derivative, or inf."""
         return 1.0
 
     @property
-    def _parameters(self) -> Array:
+    def parameters(self) -> Array:
+        """The numbers that its formulas take."""
         return np.array(dataclasses.astuple(self), np.float64)  # type: ignore[call-overload]
 
     @property
-    def _description(self) -> dict[str, Any]:
+    def description(self) -> dict[str, Any]:
         """Its name and arguments, as a file holds them."""
         given = dataclasses.asdict(self)  # type: ignore[call-overload]
-        return {"name": type(self).__name__} | {
-            k: np.array(v, float).tolist() for k, v in given.items()
-        }
+        arguments = {name: np.array(value, float).tolist() for name, value in given.items()}
+        return {"name": type(self).__name__, **arguments}
 
     @property
     def _loop(self) -> Loop:
-        return _cached_loop(*self._formulas, len(self._parameters), jit.cached)
+        return _cached_loop(*self._formulas, len(self.parameters), jit.cached)
 
-    def _address(self) -> int:
+    def address(self) -> int:
+        """Where its compiled Loop starts, for a kernel to call."""
         return jit.address(self._loop, _SIGNATURE)
 
-    def _outside(self, observed: Array) -> Array | None:
+    def outside(self, observed: Array) -> Array | None:
         """Which of these finite values the loss refuses. None if it takes all."""
         return None
 
-    def _encode(self, observed: Array) -> Array:
+    def encode(self, observed: Array) -> Array:
         """Values from the domain as the formulas take them; in a last axis if there are several."""
         return observed
 
+    def verify(self, observed: Array) -> None:
+        """Refuse formulas that disagree on these cells. The library's own need no such check."""
+
     def _checked(self, observed: ArrayLike) -> Array:
         values = checks.finite_array("observed", observed)
-        outside = self._outside(values)
+        outside = self.outside(values)
         if outside is not None and outside.any():
-            raise ValueError(f"{self} takes {self._domain}, not {values[outside][0]}.")
-        return self._encode(values)
+            raise ValueError(f"{self} takes {self.domain}, not {values[outside][0]}.")
+        return self.encode(values)
 
-    def _evaluate(self, task: int, prediction: ArrayLike, encoded: ArrayLike) -> Array:
-        """The room, after this task."""
+    def evaluate(self, task: int, prediction: ArrayLike, encoded: ArrayLike) -> Array:
+        """The table, after this task."""
         u = checks.finite_array("prediction", prediction)
-        room = np.empty((5, *np.broadcast_shapes(u.shape, np.shape(encoded))))
-        room[PREDICTION], room[OBSERVED] = u, encoded
-        self._loop(room.reshape(5, -1), 0, room[0].size, self._parameters, task)
-        return room
+        table = np.empty((5, *np.broadcast_shapes(u.shape, np.shape(encoded))))
+        table[PREDICTION] = u
+        table[OBSERVED] = encoded
+        self._loop(table.reshape(5, -1), 0, table[0].size, self.parameters, task)
+        return table
 
-    def _best_constant(self, encoded: Array, weights: Array) -> float:
+    def best_constant(self, encoded: Array, weights: Array) -> float:
         """The one prediction that suits these values best. A loss that never turns is cut off."""
         from scipy.optimize import brentq
 
         def slope(u: float) -> float:
-            return float(np.vdot(self._evaluate(DERIVATIVES, u, encoded)[SLOPE].ravel(), weights))
+            return float(np.vdot(self.evaluate(DERIVATIVES, u, encoded)[SLOPE].ravel(), weights))
 
         first = slope(0.0)
-        near, far = 0.0, -math.copysign(1.0, first)
+        near = 0.0
+        far = -math.copysign(1.0, first)
         while first and abs(far) < 1e100:
             ratio = slope(far) / first
             if not math.isfinite(ratio):
@@ -125,16 +133,22 @@ class Loss:
 
 
 def compile_loop(
-    value: Any, derivatives: Any, decode: Any, count: int, compiler: Callable[..., Any]
+    value: jit.Function,
+    derivatives: jit.Function,
+    decode: jit.Function,
+    count: int,
+    compiler: jit.Function,
 ) -> Loop:
     """One loop over three scalar formulas with count parameters."""
 
-    def loop(room: Array, start: int, stop: int, parameters: Array, task: int) -> None:
+    def loop(table: Array, start: int, stop: int, parameters: Array, task: int) -> None:
         p = to_fixed_tuple(parameters, count)
-        u, a = room[PREDICTION, start:stop], room[OBSERVED, start:stop]
-        out = room[VALUE, start:stop]
+        u = table[PREDICTION, start:stop]
+        a = table[OBSERVED, start:stop]
+        out = table[VALUE, start:stop]
         if task == DERIVATIVES:
-            slopes, curvatures = room[SLOPE, start:stop], room[CURVATURE, start:stop]
+            slopes = table[SLOPE, start:stop]
+            curvatures = table[CURVATURE, start:stop]
             for i in range(len(u)):
                 slopes[i], curvatures[i] = derivatives(u[i], a[i], *p)
         elif task == VALUES:

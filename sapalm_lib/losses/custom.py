@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numba import types
+from numpy.typing import ArrayLike
 
 from sapalm_lib.losses.base import (
     DERIVATIVES,
@@ -19,7 +20,7 @@ from sapalm_lib.losses.base import (
     undecoded,
 )
 from sapalm_lib.utils import checks, jit
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array, first_true
 
 
 class Custom(Loss):
@@ -39,7 +40,7 @@ class Custom(Loss):
     """
 
     __module__ = "sapalm_lib.losses"
-    _domain = "values at which it is finite"
+    domain = "values at which it is finite"
 
     def __init__(
         self,
@@ -49,7 +50,7 @@ class Custom(Loss):
         lipschitz: float | None = None,
         decode: Callable[..., float] | None = None,
     ) -> None:
-        def compiled(function: Any, role: str, inputs: int) -> Any:
+        def compiled(function: jit.Function, role: str, inputs: int) -> jit.Function:
             signature = types.float64(*[types.float64] * (inputs + len(parameters)))
             return jit.compile_user(function, f"the {role} function", signature)
 
@@ -70,40 +71,43 @@ class Custom(Loss):
         return self._label
 
     @property
-    def _lipschitz(self) -> float:
+    def lipschitz(self) -> float:
         return self._bound
 
     @property
-    def _parameters(self) -> Array:
+    def parameters(self) -> Array:
         return self._numbers
 
     @property
-    def _description(self) -> dict[str, Any]:
+    def description(self) -> dict[str, Any]:
         return {"name": "Custom", "decodes": self._decodes}
 
     @property
     def _loop(self) -> Loop:
         return self._compiled
 
-    def _outside(self, observed: Array) -> Array:
+    def outside(self, observed: Array) -> Array:
         parts = np.array_split(observed.ravel(), observed.size // 2**16 + 1)
-        finite = [np.isfinite(self._evaluate(VALUES, 0.0, part)[VALUE]) for part in parts]
+        finite = [np.isfinite(self.evaluate(VALUES, 0.0, part)[VALUE]) for part in parts]
         return ~np.concatenate(finite).reshape(observed.shape)
 
-    def _verify(self, observed: Array) -> None:
+    def verify(self, observed: Array) -> None:
         """Compare the gradient with differences of the value, and with the stated bound."""
-        rng, a = np.random.default_rng(0), observed.astype(np.float64)
+        rng = np.random.default_rng(0)
+        a = observed.astype(np.float64)
         size = float(abs(a).mean()) or 1.0
         u = np.stack([rng.normal(0, 1, a.shape), rng.normal(a, 0.3 * size)])
         h = 1e-6 * np.maximum(abs(u), [[1.0], [min(size, 1.0)]])
-        low, high = (self._evaluate(VALUES, u + s, a)[VALUE] for s in (-h, h))
-        left, slope, right = (self._evaluate(DERIVATIVES, u + s, a)[SLOPE] for s in (-h, 0, h))
-        with np.errstate(all="ignore"):  # what overflows far from zero is not judged
-            seen, bend = (high - low) / (2 * h), abs(right - left) / (2 * h)
+        low, high = (self.evaluate(VALUES, u + s, a)[VALUE] for s in (-h, h))
+        left, slope, right = (self.evaluate(DERIVATIVES, u + s, a)[SLOPE] for s in (-h, 0, h))
+        with np.errstate(all="ignore"):  # what overflows far from zero is not held against it
+            seen = (high - low) / (2 * h)
+            bend = abs(right - left) / (2 * h)
             slack = 1e-4 * abs(seen) + 1e-12 * (abs(high) + 1) / h + abs(right - left)
             wrong = np.isfinite(seen) & ~(abs(seen - slope) <= slack)
             steep = bend > 1.01 * self._bound + 1e-12 * abs(slope) / h
-        if (j := checks.first(~np.isfinite(seen[0]))) is not None:
+        j = first_true(~np.isfinite(seen[0]))
+        if j is not None:
             raise ValueError(
                 f"{self} is not finite at u={u[0, j]:.6g}, a={a[j]:.6g}. It must take any real u: "
                 "put a link such as exp(u) inside it."
@@ -121,7 +125,7 @@ class Custom(Loss):
             )
 
 
-def _with_curvature(gradient: Any, bound: float) -> Any:
+def _with_curvature(gradient: jit.Function, bound: float) -> jit.Function:
     def derivatives(u: float, a: float, *parameters: float) -> Pair:
         slope = gradient(u, a, *parameters)
         if bound < math.inf:
@@ -131,3 +135,22 @@ def _with_curvature(gradient: Any, bound: float) -> Any:
         return slope, max(floor, (gradient(u + h, a, *parameters) - slope) / h)
 
     return jit.uncached(derivatives)
+
+
+class Lost(Loss):
+    """What is left of a user's loss in a saved result, which holds no code."""
+
+    def __init__(self, decodes: bool) -> None:
+        self._decodes = decodes
+
+    @property
+    def description(self) -> dict[str, Any]:
+        return {"name": "Custom", "decodes": self._decodes}
+
+    def decode(self, prediction: ArrayLike) -> Array:
+        if self._decodes:
+            raise ValueError(
+                "This column's loss had a decode function of your own, and a file holds no code. "
+                "Pass raw=True, and give the answer to that loss's decode."
+            )
+        return checks.finite_array("prediction", prediction)

@@ -3,27 +3,28 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numba
 import numpy as np
 from numba import types
+from numba.core.typing import Signature
 from numpy.typing import ArrayLike
 
-from sapalm_lib import prox
-from sapalm_lib.kernels.general import algorithm1 as composite
-from sapalm_lib.kernels.scheduling.state import MEASURE, PLAIN, SIZE, Blocks
-from sapalm_lib.problems.base import Fault, Kernel, Problem
+from sapalm_lib.kernels.general import algorithm1
+from sapalm_lib.kernels.scheduling.state import SIZE, Blocks, new_shared_state
+from sapalm_lib.problems.base import Problem, stationarity
+from sapalm_lib.problems.gradient_check import gradient_errors
+from sapalm_lib.problems.threads import Kernel, ThreadWorkers
+from sapalm_lib.problems.workers import Fault, Mode, Plan, Workers
 from sapalm_lib.prox.base import ENTRY, Regularizer
+from sapalm_lib.prox.on_entries import checked_regularizer
 from sapalm_lib.steps import Rule
 from sapalm_lib.utils import checks, jit, parallel
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.hashes import digest
-
-Function = Callable[..., Any]
-
-_MOST_CHECKED = 200  # blocks that check_gradient looks at
+from sapalm_lib.utils.jit import Function
 
 
 class Composite(Problem):
@@ -54,8 +55,6 @@ class Composite(Problem):
         drawn with the worker's NumPy Generator ``rng``.
     """
 
-    _work_is_known = False  # a user's function may take any time
-
     def __init__(
         self,
         x0: ArrayLike,
@@ -69,27 +68,28 @@ class Composite(Problem):
         data: Any = (),
         stochastic_gradient: Function | None = None,
     ) -> None:
+        # Pickles hold these names.
         self._x0 = np.array(checks.finite_array("x0", x0), np.float64)
         self._offsets = _offsets(block_sizes, self._x0)
-        self._m = len(self._offsets) - 1
+        m = len(self._offsets) - 1
         self._known_lipschitz = None if lipschitz is None else checks.above("lipschitz", lipschitz)
-        self._regs = _regularizers(regs, self._m)
+        self._regs = _regularizers(regs, m)
         self._data = data
-        self._work = float(self._m * (1 + _entries(data)) + len(self._x0))
-        self._can_sample = stochastic_gradient is not None
         self._functions = {"value": value, "gradient": gradient}
         if stochastic_gradient is not None:
             self._functions["stochastic_gradient"] = stochastic_gradient
-        self._constants = np.zeros(self._m)
+        self._constants = np.zeros(m)
         if callable(block_lipschitz):
             self._functions["block_lipschitz"] = block_lipschitz
         else:
             given = checks.finite_array("block_lipschitz", block_lipschitz)
-            shape = given.shape and (self._m,)
+            shape = (m,) if given.ndim else ()
             self._constants[:] = checks.finite_array("block_lipschitz", given, shape)
-        self._compile(checked=True)
+        self._scale = 0.0
+
+        self._prepare(bounds_checks=True)
         self._try_functions()
-        self._compile(checked=False)
+        self._prepare(bounds_checks=False)
 
     @property
     def data(self) -> Any:
@@ -98,14 +98,14 @@ class Composite(Problem):
 
     def objective(self, x: ArrayLike) -> float:
         """f(x) plus the penalties; ``inf`` if x breaks a constraint."""
-        return self._objective(self._checked("x", x), 1)
+        return self.value(self._checked("x", x), 1)
 
     def stationarity(self, x: ArrayLike) -> float:
         """The length of a proximal gradient step from x, relative to the length of x.
 
         Both weigh block j by L_j, which frees the measure of the scales of f and x.
         """
-        return self._stationarity(self._checked("x", x), Rule(), 1)
+        return stationarity(self, self._checked("x", x), Rule(), 1)
 
     def check_gradient(self, x: ArrayLike | None = None, *, tol: float = 1e-5) -> float:
         """Compare ``gradient`` with central differences of ``value``, in up to 200 blocks.
@@ -113,22 +113,14 @@ class Composite(Problem):
         Returns the largest relative error, or raises ValueError if that is above tol. The
         default point is near x0 but off it, since many wrong gradients are right at zero.
         """
-        rng, tol = np.random.default_rng(0), checks.above("tol", tol)
-        value, gradient = self._compiled["value"], self._compiled["gradient"]
+        tol = checks.above("tol", tol)
+        rng = np.random.default_rng(0)
         if x is None:
-            x = self._project(self._x0)
+            x = self._projected(self._x0)
             x += 0.1 * rng.random(len(x)) * np.where(x, x, abs(x).max() or 1)
+        value, gradient = self._compiled["value"], self._compiled["gradient"]
         point = self._checked("x", x)
-        errors = {}
-        for j in np.unique(np.linspace(0, self._m - 1, _MOST_CHECKED).round().astype(np.int64)):
-            block, direction = slice(*self._offsets[j : j + 2]), np.zeros_like(point)
-            g = np.full_like(point[block], np.nan)
-            gradient(j, point, self._data, g)
-            direction[block] = rng.standard_normal(len(g))
-            direction *= (abs(point[block]).max() or 1) / np.linalg.norm(direction)
-            errors[int(j)] = _slope_error(
-                lambda x: value(x, self._data), point, direction, float(g @ direction[block])
-            )
+        errors = gradient_errors(value, gradient, self._data, self._offsets, point, rng)
         worst = max(errors, key=errors.__getitem__)
         if errors[worst] > tol:
             raise ValueError(
@@ -138,67 +130,119 @@ class Composite(Problem):
         return errors[worst]
 
     def __repr__(self) -> str:
-        return f"Composite({len(self._x0)} variables in {self._m} blocks)"
-
-    def _summary(self) -> dict[str, Any]:
-        regs = [str(reg) for reg in dict.fromkeys(self._regs) if not reg._is_zero()]
-        return {
-            "variables": len(self._x0),
-            "blocks": self._m,
-            "value": self._functions["value"].__name__,
-            "regs": ", ".join(regs[:5] + ["..."] * (len(regs) > 5)) or None,
-        }
-
-    def _identity(self) -> dict[str, Any]:
-        regs = np.frombuffer("\n".join(reg._description for reg in self._regs).encode(), np.uint8)
-        return {
-            "blocks": digest(self._offsets),
-            "data": digest(self._data),
-            "regs": digest(regs),
-        }
+        return f"Composite({len(self._x0)} variables in {self.m} blocks)"
 
     def __getstate__(self) -> dict[str, Any]:
         """Addresses mean nothing in another process."""
-        return {k: v for k, v in vars(self).items() if k not in ("_model", "_compiled")}
+        return {k: v for k, v in vars(self).items() if k not in ("functions", "_compiled")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._compile(checked=False)
+        self._prepare(bounds_checks=False)
 
-    def _compile(self, checked: bool) -> None:
-        j, x, data = types.int64, types.float64[::1], numba.typeof(self._data)
-        rng = numba.typeof(jit.SOME_GENERATOR)
-        signatures = {
-            "value": types.float64(x, data),
-            "gradient": types.void(j, x, data, x),
-            "stochastic_gradient": types.void(j, x, data, j, rng, x),
-            "block_lipschitz": types.float64(j, x, data),
+    # What the solver needs.
+
+    def start(
+        self, init: object, rng: np.random.Generator, accelerate: bool, threads: int
+    ) -> Array:
+        if isinstance(init, str):
+            raise ValueError(f"init={init!r} is for factorizations. Pass a vector or a result.")
+        given = self._x0 if init is None else self._checked("init", getattr(init, "x", init))
+        x = self._projected(given)
+        if not math.isfinite(self.value(x, threads)):
+            raise ValueError("The objective is not finite at init. Start somewhere else.")
+        return x
+
+    def workers(self, x: Array, plan: Plan) -> Workers:
+        # A barrier follows each round of one block for each worker.
+        group = plan.threads if plan.schedule == "synchronous" else self.m
+        blocks = Blocks(groups=np.append(np.arange(0, self.m, group), self.m), largest=1)
+        staged = np.empty_like(x)
+        width = np.diff(self._offsets).max() + 16  # keeps two workers' buffers off one cache line
+        moves = plan.mode is not Mode.MEASURE
+        kernels: list[Kernel] = [
+            functools.partial(
+                algorithm1.work, self.functions, self._data, staged, np.empty((2, width)), moves
+            )
+            for _ in plan.rngs
+        ]
+        return ThreadWorkers(
+            new_shared_state(x, blocks, plan.schedule, self.scale), kernels, plan.rngs
+        )
+
+    def value(self, x: Array, threads: int) -> float:
+        return algorithm1.objective(self.functions, self._data, x)
+
+    def lipschitz(self, x: Array, rng: np.random.Generator, threads: int) -> float:
+        if self._known_lipschitz is not None:
+            return self._known_lipschitz
+        warnings.warn(
+            "The problem has no lipschitz, so the sum of the L_j stands in for L. That is safe "
+            "only for a convex loss, and often far too large. Pass lipschitz to Composite.",
+            stacklevel=6,
+        )
+        if function := self._compiled.get("block_lipschitz"):
+            return float(sum(function(j, x, self._data) for j in range(self.m)))
+        return float(self._constants.sum())
+
+    def repair(self, x: Array) -> None:
+        for j in self._coupled_blocks:
+            block = x[self._offsets[j] : self._offsets[j + 1]]
+            block[:] = self._regs[j].project(block)
+
+    def variables(self, x: Array) -> dict[str, Array]:
+        return {"x": x}
+
+    def summary(self) -> dict[str, object]:
+        regs = [str(reg) for reg in dict.fromkeys(self._regs) if not reg.traits.is_zero]
+        if len(regs) > 5:
+            regs = [*regs[:5], "..."]
+        return {
+            "variables": len(self._x0),
+            "blocks": self.m,
+            "value": self._functions["value"].__name__,
+            "regs": ", ".join(regs) or None,
         }
-        self._compiled, addresses = {}, dict.fromkeys(signatures, 0)
+
+    def identity(self) -> dict[str, object]:
+        regs = "\n".join(reg.description for reg in self._regs)
+        return {
+            "blocks": digest(self._offsets),
+            "data": digest(self._data),
+            "regs": digest(np.frombuffer(regs.encode(), np.uint8)),
+        }
+
+    def _prepare(self, bounds_checks: bool) -> None:
+        """Compile the functions, and derive all else that a pickle need not hold."""
+        self.m = len(self._regs)
+        self.work = float(self.m * (1 + _entries(self._data)) + len(self._x0))
+        self.scale = self._scale
+        self.can_sample = "stochastic_gradient" in self._functions
+        self.is_regularized = not all(reg.traits.is_zero for reg in set(self._regs))
+        self._coupled_blocks = [j for j, reg in enumerate(self._regs) if reg.scope != ENTRY]
+
+        signatures = _signatures(self._data)
+        self._compiled = {}
+        addresses = dict.fromkeys(signatures, 0)
         for name, function in self._functions.items():
-            signature = signatures[name]
-            self._compiled[name] = jit.compile_user(function, name, signature, checked)
-            addresses[name] = jit.address(self._compiled[name], signature)
-        known = {reg: (reg._addresses(), reg._table(1)[0]) for reg in set(self._regs)}
-        parameters = np.zeros((self._m, max(len(p) for _, p in known.values())))
-        for row, reg in zip(parameters, self._regs, strict=True):
-            row[: len(known[reg][1])] = known[reg][1]
-        regs = np.array([known[reg][0] for reg in self._regs], np.int64)
-        self._model = composite.Model(
+            self._compiled[name] = jit.compile_user(function, name, signatures[name], bounds_checks)
+            addresses[name] = jit.address(self._compiled[name], signatures[name])
+        regs, parameters = _regularizer_tables(self._regs)
+        self.functions = algorithm1.Functions(
             self._offsets, **addresses, constants=self._constants, regs=regs, parameters=parameters
         )
 
     def _try_functions(self) -> None:
-        start = self._project(self._x0)
+        start = self._projected(self._x0)
         x = start.copy()
         try:
             with parallel.serial_blas():
-                if not math.isfinite(self._objective(x, 1)):
+                if not math.isfinite(self.value(x, 1)):
                     raise Fault("the objective is not finite")
                 # The floor matters only where the solution is zero.
-                self._scale = 1e-3 * math.sqrt(self._survey(x, Rule(), 1)[SIZE].sum())
-                if self._can_sample:
-                    self._survey(x, Rule(batch=2.0), 1)
+                self._scale = 1e-3 * math.sqrt(self.measure(x, Rule(), 1)[SIZE].sum())
+                if self.can_sample:
+                    self.measure(x, Rule(batch=2.0), 1)
         except Fault as fault:
             raise ValueError(
                 f"At x0, {fault}. Check x0, data and the functions; a gradient must fill all "
@@ -215,82 +259,42 @@ class Composite(Problem):
         if not np.array_equal(x, start):
             raise ValueError("One of the functions writes to x. Make it work on a copy.")
 
-    def _is_regularized(self) -> bool:
-        return not all(reg._is_zero() for reg in set(self._regs))
-
-    def _checked(self, name: str, x: Any) -> Array:
+    def _checked(self, name: str, x: object) -> Array:
         return np.array(checks.finite_array(name, x, self._x0.shape), np.float64)
 
-    def _project(self, x: Array) -> Array:
+    def _projected(self, x: Array) -> Array:
         x = x.copy()
         kinds = {reg: index for index, reg in enumerate(set(self._regs))}
         owner = np.repeat([kinds[reg] for reg in self._regs], np.diff(self._offsets))
         for reg, index in kinds.items():
-            if reg._scope == ENTRY:
-                x[owner == index] = reg._project(x[owner == index])
-        self._repair(x)
+            if reg.scope == ENTRY:
+                x[owner == index] = reg.project(x[owner == index])
+        self.repair(x)
         return x
 
-    @functools.cached_property
-    def _coupled_blocks(self) -> list[int]:
-        return [j for j, reg in enumerate(self._regs) if reg._scope != ENTRY]
 
-    def _repair(self, x: Array) -> None:
-        for j in self._coupled_blocks:
-            block = x[self._offsets[j] : self._offsets[j + 1]]
-            block[:] = self._regs[j]._project(block)
-
-    def _start(self, init: Any, rng: np.random.Generator, accelerate: bool, threads: int) -> Array:
-        if isinstance(init, str):
-            raise ValueError(f"init={init!r} is for factorizations. Pass a vector or a result.")
-        x = self._project(
-            self._x0 if init is None else self._checked("init", getattr(init, "x", init))
-        )
-        if not math.isfinite(self._objective(x, threads)):
-            raise ValueError("The objective is not finite at init. Start somewhere else.")
-        return x
-
-    def _blocks(self, threads: int, barrier: bool, pace: int = PLAIN) -> Blocks:
-        return Blocks(np.append(np.arange(0, self._m, threads if barrier else self._m), self._m), 1)
-
-    def _kernels(self, x: Array, count: int, threads: int, pace: int) -> list[Kernel]:
-        shared = self._model, self._data, np.empty_like(x)
-        # The spare entries keep two workers' rooms off one cache line.
-        rooms = [np.empty((2, np.diff(self._offsets).max() + 16)) for _ in range(count)]
-        return [functools.partial(composite.work, *shared, room, pace != MEASURE) for room in rooms]
-
-    def _objective(self, x: Array, threads: int) -> float:
-        return composite.objective(self._model, self._data, x)
-
-    def _lipschitz(self, x: Array, rng: np.random.Generator, threads: int) -> float:
-        if self._known_lipschitz is not None:
-            return self._known_lipschitz
-        warnings.warn(
-            "The problem has no lipschitz, so the sum of the L_j stands in for L. That is safe "
-            "only for a convex loss, and often far too large. Pass lipschitz to Composite.",
-            stacklevel=5,
-        )
-        if function := self._compiled.get("block_lipschitz"):
-            return float(sum(function(j, x, self._data) for j in range(self._m)))
-        return float(self._constants.sum())
-
-    def _variables(self, x: Array) -> dict[str, Array]:
-        return {"x": x}
+def _signatures(data: object) -> dict[str, Signature]:
+    """Of the user's functions."""
+    integer = types.int64
+    vector = types.float64[::1]
+    data_type = numba.typeof(data)
+    rng = numba.typeof(jit.SOME_GENERATOR)
+    return {
+        "value": types.float64(vector, data_type),
+        "gradient": types.void(integer, vector, data_type, vector),
+        "stochastic_gradient": types.void(integer, vector, data_type, integer, rng, vector),
+        "block_lipschitz": types.float64(integer, vector, data_type),
+    }
 
 
-def _slope_error(f: Callable[[Array], float], x: Array, direction: Array, slope: float) -> float:
-    """The relative error of slope, beyond what central differences can resolve."""
-    estimates = []
-    for h in 1e-2, 1e-4, 1e-6:  # no one spacing suits every function
-        up, down, far_up, far_down = (f(x + s * direction) for s in (h, -h, 2 * h, -2 * h))
-        measured = (up - down) / (2 * h)
-        doubt = abs((far_up - far_down) / (4 * h) - measured) + 1e-14 * abs(up) / h
-        if math.isfinite(doubt + slope):
-            estimates.append((doubt, measured))
-    if not estimates:
-        return math.inf
-    doubt, measured = min(estimates)
-    return float(max(abs(measured - slope) - doubt, 0) / (max(abs(measured), abs(slope)) or 1))
+def _regularizer_tables(regs: list[Regularizer]) -> tuple[Array, Array]:
+    """For each block: the addresses of its regularizer's value and prox, and its parameters."""
+    handles = {reg: reg.handle(1) for reg in set(regs)}
+    addresses = np.array([(handles[reg].value, handles[reg].prox) for reg in regs], np.int64)
+    parameters = np.zeros((len(regs), max(handle.parameters.size for handle in handles.values())))
+    for row, reg in zip(parameters, regs, strict=True):
+        row[: handles[reg].parameters.size] = handles[reg].parameters[0]
+    return addresses, parameters
 
 
 def _offsets(block_sizes: ArrayLike, x0: Array) -> Array:
@@ -306,17 +310,17 @@ def _offsets(block_sizes: ArrayLike, x0: Array) -> Array:
     return np.append(0, np.cumsum(sizes, dtype=np.int64))
 
 
-def _regularizers(regs: Any, m: int) -> list[Regularizer]:
+def _regularizers(regs: object, m: int) -> list[Regularizer]:
     if not isinstance(regs, list | tuple | np.ndarray):
-        return [prox._checked("regs", regs)] * m
+        return [checked_regularizer("regs", regs)] * m
     if len(regs) != m:
         raise ValueError(
             f"regs must be one regularizer, or {m}: one for each block, not {len(regs)}."
         )
-    return [prox._checked(f"regs[{j}]", reg) for j, reg in enumerate(regs)]
+    return [checked_regularizer(f"regs[{j}]", reg) for j, reg in enumerate(regs)]
 
 
-def _entries(data: Any, name: str = "data") -> int:
+def _entries(data: object, name: str = "data") -> int:
     """How many numbers data holds. Refuses what compiled code cannot take."""
     if data is None:
         return 0

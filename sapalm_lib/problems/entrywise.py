@@ -1,45 +1,49 @@
 """A factorization as section 5 states it: each entry a block, its residual recomputed."""
 
-import copy
-from typing import Any
+import dataclasses
 
 import numpy as np
 
-from sapalm_lib.inputs.matrix import DenseMatrix
-from sapalm_lib.losses import _squared
+from sapalm_lib.losses.for_numbers import squared
 from sapalm_lib.problems.composite import Composite
-from sapalm_lib.problems.factorization.complete_layout import Complete
+from sapalm_lib.problems.factorization.choice import choose_layout
+from sapalm_lib.problems.factorization.low_rank import LowRankProblem
 from sapalm_lib.problems.factorization.statement import Factorization
 from sapalm_lib.problems.regression import predict
 from sapalm_lib.prox.base import ENTRY
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.jit import library_function
 
+_Data = tuple[Array, Array, int]  # A, its transpose, and the rank
 
-def for_entry_updates(problem: Factorization) -> Factorization:
+
+def in_float64(problem: Factorization) -> LowRankProblem:
     """The same problem in float64, if each entry can be a block."""
-    if not isinstance(problem._form, Complete):
+    model = problem.layout.model
+    if problem.data.matrix is None or not model.is_least_squares:
         raise ValueError(
             "Updates entry by entry need every cell and the squared loss, without offsets or "
             "weights. Use solve, or state the problem as a Composite."
         )
-    if not isinstance(problem._form.matrix, DenseMatrix):
+    if not isinstance(problem.A, np.ndarray):
         raise ValueError("Updates entry by entry need a dense matrix. Pass A.toarray().")
-    for reg in problem._regs:
-        if reg._scope != ENTRY:
+    for reg in model.regs:
+        if reg.scope != ENTRY:
             raise ValueError(
                 f"{reg} couples entries, so they cannot be updated one by one. Use solve on "
                 "the factorization, or state the problem as a Composite with larger blocks."
             )
-    wide, matrix = copy.copy(problem), DenseMatrix(problem.A.astype(np.float64, copy=False))
-    wide._A, wide._form = matrix.A, Complete(matrix, problem.rank, problem._regs)
-    return wide
+    data = dataclasses.replace(problem.data, A=problem.A.astype(np.float64, copy=False))
+    return LowRankProblem(data, choose_layout(data, model))
 
 
-def literal(problem: Factorization, x: Array, lipschitz: float | None) -> Composite:
-    """The same problem on the same flat vector, starting at x."""
+def as_composite(problem: Factorization, x: Array, lipschitz: float | None) -> Composite:
+    """A problem that ``in_float64`` takes, on the same flat vector and starting at x."""
     A = np.array(problem.A, np.float64, order="C")
-    counts = [problem.rank * size for size in A.shape]
+    if problem.data.centred:
+        A -= problem.data.means
+    reg_x, reg_y = problem.layout.model.regs
+    rows, columns = A.shape
     return Composite(
         x,
         np.ones(len(x), int),
@@ -48,44 +52,50 @@ def literal(problem: Factorization, x: Array, lipschitz: float | None) -> Compos
         stochastic_gradient=_stochastic_gradient,
         block_lipschitz=_block_lipschitz,
         lipschitz=lipschitz,
-        regs=[problem._regs[0]] * counts[0] + [problem._regs[1]] * counts[1],
+        regs=[reg_x] * (problem.rank * rows) + [reg_y] * (problem.rank * columns),
         data=(A, A.T.copy(), problem.rank),
     )
 
 
 @library_function
-def _locate(j: int, x: Array, data: Any) -> tuple[Array, Array, Array, int]:
+def _locate(j: int, x: Array, data: _Data) -> tuple[Array, Array, Array, int]:
     """For entry j = (k, i): column i of its factor, the other factor, its cells of A, and k."""
     A, At, rank = data
     cut = rank * len(A)
-    X, Y = x[:cut].reshape(rank, len(A)), x[cut:].reshape(rank, len(At))
+    X = x[:cut].reshape(rank, len(A))
+    Y = x[cut:].reshape(rank, len(At))
     if j < cut:
-        return X[:, j % len(A)], Y, A[j % len(A)], j // len(A)
-    return Y[:, (j - cut) % len(At)], X, At[(j - cut) % len(At)], (j - cut) // len(At)
+        k, i = divmod(j, len(A))
+        return X[:, i], Y, A[i], k
+    k, i = divmod(j - cut, len(At))
+    return Y[:, i], X, At[i], k
 
 
 @library_function
-def _value(x: Array, data: Any) -> float:
+def _value(x: Array, data: _Data) -> float:
     total = 0.0
     for i in range(len(data[0])):
         column, other, cells, _ = _locate(i, x, data)
         prediction = predict(column, other)
         for t in range(len(cells)):
-            total += _squared(prediction[t], cells[t])
+            total += squared(prediction[t], cells[t])
     return total
 
 
 @library_function
-def _gradient(j: int, x: Array, data: Any, out: Array) -> None:
+def _gradient(j: int, x: Array, data: _Data, out: Array) -> None:
     column, other, cells, k = _locate(j, x, data)
-    prediction, total = predict(column, other), 0.0
+    prediction = predict(column, other)
+    total = 0.0
     for t in range(len(cells)):
         total += other[k, t] * (prediction[t] - cells[t])
     out[0] = total
 
 
 @library_function
-def _stochastic_gradient(j: int, x: Array, data: Any, batch: int, rng: Any, out: Array) -> None:
+def _stochastic_gradient(
+    j: int, x: Array, data: _Data, batch: int, rng: np.random.Generator, out: Array
+) -> None:
     column, other, cells, k = _locate(j, x, data)
     if batch >= len(cells):
         _gradient(j, x, data, out)
@@ -100,7 +110,7 @@ def _stochastic_gradient(j: int, x: Array, data: Any, batch: int, rng: Any, out:
 
 
 @library_function
-def _block_lipschitz(j: int, x: Array, data: Any) -> float:
+def _block_lipschitz(j: int, x: Array, data: _Data) -> float:
     _, other, _, k = _locate(j, x, data)
     total = 0.0
     for t in range(other.shape[1]):

@@ -1,33 +1,40 @@
-"""What every regularizer offers: to its users, to the problems and to the kernels."""
+"""What every regularizer offers: ``value`` and ``prox`` to its users, the rest to the library."""
 
 import functools
 import math
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import types
 from numpy.typing import ArrayLike
 
 from sapalm_lib.utils import checks, jit
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array
+
+# A regularizer's scope is what it ties together in a factor.
+ENTRY = 0  # nothing
+COMPONENT = 1  # a row
+VECTOR = 2  # a column
+MIXTURE = 3  # a column that adds up to one
+VERTEX = 4  # such a column with a single nonzero
+
+VANISHING_STEP = 1e-200  # at which a prox is a projection
+NOT_A_RIDGE = -1.0
 
 FLAT = types.float64[::1]
 _VALUE_SIGNATURE = types.float64(FLAT, FLAT)
 _PROX_SIGNATURE = types.void(FLAT, types.float64, FLAT, types.boolean)
-_ADDRESSES: weakref.WeakKeyDictionary[Any, tuple[int, int]] = weakref.WeakKeyDictionary()
-
-# What a regularizer ties together in a factor: nothing, a row, or a column. The last two are
-# columns that add up to one, and those among them that have a single nonzero.
-ENTRY, COMPONENT, VECTOR, MIXTURE, VERTEX = range(5)
-
-VANISHING_STEP = 1e-200  # at which a prox is a projection
+_ADDRESSES: weakref.WeakKeyDictionary[object, tuple[int, int]] = weakref.WeakKeyDictionary()
 
 
 class Loops(NamedTuple):
-    """value(x, parameters), and prox(v, step, parameters, to_float32), which works in place."""
+    """value(x, parameters), and prox(v, step, parameters, to_float32), which works in place.
+
+    Pickles of users' regularizers hold such loops, so their arguments must not change.
+    """
 
     value: Callable[[Array, Array], float]
     prox: Callable[[Array, float, Array, bool], None]
@@ -42,85 +49,118 @@ class Handle(NamedTuple):
     scope: int
 
 
+class Traits(NamedTuple):
+    """What a regularizer's values on single entries show."""
+
+    is_zero: bool
+    allows_negative: bool
+    allows_huge: bool
+    depends_on_scale: bool
+
+
 class Regularizer(ABC):
     """A penalty or a constraint, with its proximal operator."""
 
+    selects = False  # whether it makes each vector choose among the components
+
+    # Pickles hold these names.
     _parameters: Array
     _label: str
-    _user_loops: Loops
     _scope = ENTRY
-    _selects = False  # whether it makes each vector choose among the components
 
     def value(self, x: ArrayLike) -> float:
         """The penalty on x; ``inf`` if x breaks a constraint."""
-        return self._value(checks.finite_array("x", x))
+        return self.evaluate(checks.finite_array("x", x))
 
     def prox(self, x: ArrayLike, step: float) -> Array:
         """The proximal point of x, as a new array of the same shape. float32 stays float32."""
-        return self._prox(checks.finite_array("x", x), checks.above("step", step))
+        return self.apply(checks.finite_array("x", x), checks.above("step", step))
 
     def __repr__(self) -> str:
         return self._label
 
     @abstractmethod
-    def _value(self, x: Array) -> float: ...
+    def evaluate(self, x: Array) -> float:
+        """``value``, without checking x."""
 
     @abstractmethod
-    def _prox(self, x: Array, step: float) -> Array: ...
+    def apply(self, x: Array, step: float) -> Array:
+        """``prox``, without checking its arguments."""
+
+    def project(self, x: Array) -> Array:
+        """The nearest point that meets the constraints: the prox as its step vanishes."""
+        if self.scope == ENTRY and self.evaluate(x) < math.inf:
+            return x
+        return self.apply(x, VANISHING_STEP)
 
     @property
-    def _loops(self) -> Loops:
-        return self._user_loops
+    def scope(self) -> int:
+        """What it ties together in a factor."""
+        return self._scope
 
     @property
-    def _description(self) -> str:
+    def ridge(self) -> float:
+        """mu, if this is a ridge and nothing else; otherwise NOT_A_RIDGE."""
+        return NOT_A_RIDGE
+
+    @property
+    def traits(self) -> Traits:
+        """Found by trying entries of either sign, from 1e-12 up to 1e12 in size."""
+        values = self._probe
+        finite = np.isfinite(values)
+        return Traits(
+            is_zero=self.scope == ENTRY and not values.any(),
+            allows_negative=not np.isinf(values[0]).any(),
+            allows_huge=bool(finite[-1].any()),
+            depends_on_scale=len(set(values[finite])) > 1,
+        )
+
+    @property
+    def description(self) -> str:
         """Tells regularizers apart, except by a user's functions. Checkpoints hold this text."""
-        per = {ENTRY: "", COMPONENT: " component"}.get(self._scope, " vector")
+        per = {ENTRY: "", COMPONENT: " component"}.get(self.scope, " vector")
         return f"{type(self).__name__} {self._parameters.ravel().tolist()}{per}"
 
-    def _adopt(self, value: Any, prox: Any, parameters: tuple[float, ...], *more: str) -> None:
-        self._parameters = np.array([checks.real("A parameter", p) for p in parameters])
-        words = [value.__name__, prox.__name__, *map(str, parameters), *more]
-        self._label = f"{type(self).__name__}({', '.join(words)})"
+    def parameter_table(self, count: int) -> Array:
+        """The parameters for each of count vectors."""
+        return self._parameters.reshape(1, -1).repeat(count, axis=0)
 
-    def _addresses(self) -> tuple[int, int]:
+    def handle(self, rank: int) -> Handle:
+        """For a kernel that works on a factor of this rank."""
         loops = self._loops
         if loops.prox not in _ADDRESSES:
             _ADDRESSES[loops.prox] = (
                 jit.address(loops.value, _VALUE_SIGNATURE),
                 jit.address(loops.prox, _PROX_SIGNATURE),
             )
-        return _ADDRESSES[loops.prox]
+        return Handle(*_ADDRESSES[loops.prox], self.parameter_table(rank), self.scope)
 
-    def _table(self, count: int) -> Array:
-        """The parameters for each of count vectors."""
-        return self._parameters.reshape(1, -1).repeat(count, axis=0)
-
-    def _handle(self, rank: int) -> Handle:
-        return Handle(*self._addresses(), self._table(rank), self._scope)
+    @property
+    @abstractmethod
+    def _loops(self) -> Loops: ...
 
     @functools.cached_property
     def _probe(self) -> Array:
-        """The penalty on single entries of either sign, from 1e-12 up to 1e12 in the last row."""
-        value, parameters = self._loops.value, np.atleast_2d(self._parameters)[0]
-        sizes = 10.0 ** np.arange(-12, 13, 3)[:, None, None] * [[-1], [1]]
-        return np.array([[value(w, parameters) for w in pair] for pair in sizes])
+        """The penalty on -w and on w, with a row for each size of w."""
+        parameters = np.atleast_2d(self._parameters)[0]
+        penalty = self._loops.value
+        sizes = 10.0 ** np.arange(-12, 13, 3)
+        return np.array([[penalty(np.array([w]), parameters) for w in (-s, s)] for s in sizes])
 
-    def _is_zero(self) -> bool:
-        return self._scope == ENTRY and not self._probe.any()
-
-    def _project(self, x: Array) -> Array:
-        """The nearest point that meets the constraints: the prox as its step vanishes."""
-        inside = self._scope == ENTRY and self._value(x) < math.inf
-        return x if inside else self._prox(x, VANISHING_STEP)
+    def _set_own_functions(
+        self, functions: list[Callable[..., object]], parameters: tuple[float, ...], *more: str
+    ) -> None:
+        self._parameters = np.array([checks.real("A parameter", p) for p in parameters])
+        words = [*(function.__name__ for function in functions), *map(str, parameters), *more]
+        self._label = f"{type(self).__name__}({', '.join(words)})"
 
 
 class BuiltIn(Regularizer):
     """One of the library's regularizers, whose loops come from the disk cache."""
 
-    _formulas: tuple[Any, Any]  # value, prox
+    _formulas: tuple[jit.Function, jit.Function]  # value, prox
 
-    def __init__(self, parameters: Any, **shown: Any) -> None:
+    def __init__(self, parameters: ArrayLike, **shown: object) -> None:
         self._parameters = np.array(parameters, np.float64)
         words = [f"{k}={v!r}" if isinstance(v, str) else f"{k}={v}" for k, v in shown.items()]
         self._label = f"{type(self).__name__}({', '.join(words)})"

@@ -2,18 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import types
 from numba.np.unsafe.ndarray import to_fixed_tuple
+from numpy.typing import ArrayLike
 
 from sapalm_lib.prox.base import COMPONENT, FLAT, VECTOR, BuiltIn, Loops, Regularizer
 from sapalm_lib.utils import checks, jit
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array
 
 
-class _Compiled(NamedTuple):
+class CompiledLoops(NamedTuple):
     one: Loops  # on a vector
     rows: Loops  # on each row of a matrix, with a row of parameters for each
 
@@ -56,23 +57,23 @@ class Coupled(Regularizer):
             len(parameters),
             jit.uncached,
         )
-        self._adopt(value, prox, parameters, f"per={per!r}")
+        self._set_own_functions([value, prox], parameters, f"per={per!r}")
 
     def _choose_scope(self, per: str) -> None:
         by_vector = checks.choice("per", per, ("vector", "component")) == "vector"
         self._scope = self._per_vector if by_vector else COMPONENT
 
     @property
-    def _code(self) -> _Compiled:
+    def _code(self) -> CompiledLoops:
         return self._user_code
 
     @property
     def _loops(self) -> Loops:
         return self._code.one
 
-    def _table(self, count: int) -> Array:
+    def parameter_table(self, count: int) -> Array:
         if self._parameters.ndim == 1:
-            return super()._table(count)
+            return super().parameter_table(count)
         if len(self._parameters) != count:
             raise ValueError(
                 f"{self} has a count for each of {len(self._parameters)} components, but there "
@@ -86,35 +87,37 @@ class Coupled(Regularizer):
             raise ValueError(f"x must be a vector or a factor with entries, not shape {x.shape}.")
         return np.array(x if self._scope == COMPONENT else x.T, np.float64, order="C", ndmin=2)
 
-    def _value(self, x: Array) -> float:
+    def evaluate(self, x: Array) -> float:
         rows = self._rows(x)
-        return self._code.rows.value(rows, self._table(len(rows)))
+        return self._code.rows.value(rows, self.parameter_table(len(rows)))
 
-    def _prox(self, x: Array, step: float) -> Array:
+    def apply(self, x: Array, step: float) -> Array:
         rows = self._rows(x)
-        self._code.rows.prox(rows, step, self._table(len(rows)), x.dtype == np.float32)
+        self._code.rows.prox(rows, step, self.parameter_table(len(rows)), x.dtype == np.float32)
         return (rows if self._scope == COMPONENT else rows.T).reshape(x.shape).astype(x.dtype)
 
 
 class CoupledFormulas(BuiltIn, Coupled):
     """A coupled regularizer that ships with the library."""
 
-    def __init__(self, parameters: Any, per: str, **shown: Any) -> None:
+    def __init__(self, parameters: ArrayLike, per: str, **shown: object) -> None:
         self._choose_scope(per)
         super().__init__(parameters, **shown, per=per)
 
     @property
-    def _code(self) -> _Compiled:
+    def _code(self) -> CompiledLoops:
         return _cached_code(*self._formulas, self._parameters.shape[-1], jit.cached)
 
 
-def _compile(value: Any, prox: Any, count: int, compiler: Callable[..., Any]) -> _Compiled:
+def _compile(
+    value: jit.Function, prox: jit.Function, count: int, compiler: jit.Function
+) -> CompiledLoops:
     def one_value(x: Array, parameters: Array) -> float:
         return float(value(x, *to_fixed_tuple(parameters, count)))
 
     def one_prox(v: Array, step: float, parameters: Array, to_float32: bool) -> None:
         prox(v, step, *to_fixed_tuple(parameters, count))
-        _round_inwards(v, to_float32)
+        round_inwards(v, to_float32)
 
     def rows_value(x: Array, table: Array) -> float:
         total = 0.0
@@ -125,20 +128,23 @@ def _compile(value: Any, prox: Any, count: int, compiler: Callable[..., Any]) ->
     def rows_prox(v: Array, step: float, table: Array, to_float32: bool) -> None:
         for i in range(len(v)):
             prox(v[i], step, *to_fixed_tuple(table[i], count))
-            _round_inwards(v[i], to_float32)
+            round_inwards(v[i], to_float32)
 
-    loops: list[Any] = [one_value, one_prox, rows_value, rows_prox]
-    for loop in loops:
+    for loop in one_value, one_prox, rows_value, rows_prox:
         loop.__qualname__ = f"{loop.__name__}_{prox.__name__}"
-    compiled = [compiler(loop) for loop in loops]
-    return _Compiled(Loops(*compiled[:2]), Loops(*compiled[2:]))
+    return CompiledLoops(
+        one=Loops(compiler(one_value), compiler(one_prox)),
+        rows=Loops(compiler(rows_value), compiler(rows_prox)),
+    )
 
 
 _cached_code = functools.cache(_compile)
 
 
 @jit.formula
-def _round_inwards(v: Array, to_float32: bool) -> None:
+def round_inwards(v: Array, to_float32: bool) -> None:
     """Make v round towards zero when it is stored as float32, so that it stays in any ball."""
-    for i in range(len(v) if to_float32 else 0):
+    if not to_float32:
+        return
+    for i in range(len(v)):
         v[i] *= 1 - 2.0**-24 if abs(np.float32(v[i])) > abs(v[i]) else 1.0

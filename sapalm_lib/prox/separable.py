@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numba import types
@@ -10,7 +9,7 @@ from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from sapalm_lib.prox.base import BuiltIn, Loops, Regularizer
 from sapalm_lib.utils import jit
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array
 
 
 class Separable(Regularizer):
@@ -31,23 +30,29 @@ class Separable(Regularizer):
     def __init__(
         self, value: Callable[..., float], prox: Callable[..., float], *parameters: float
     ) -> None:
-        number, count = types.float64, len(parameters)
-        self._user_loops = _loops(
-            jit.compile_user(value, "the value function", number(*[number] * (count + 1))),
-            jit.compile_user(prox, "the prox function", number(*[number] * (count + 2))),
+        count = len(parameters)
+        number = types.float64
+        numbers = [number] * count
+        self._user_loops = _compile(
+            jit.compile_user(value, "the value function", number(number, *numbers)),
+            jit.compile_user(prox, "the prox function", number(number, number, *numbers)),
             count,
             jit.uncached,
         )
-        self._adopt(value, prox, parameters)
+        self._set_own_functions([value, prox], parameters)
 
-    def _value(self, x: Array) -> float:
-        flat = np.array(x, np.float64, order="C", copy=None if x.flags.behaved else True).ravel()
+    def evaluate(self, x: Array) -> float:
+        flat = np.require(x, np.float64, ["C", "W", "A"]).ravel()
         return self._loops.value(flat, self._parameters)
 
-    def _prox(self, x: Array, step: float) -> Array:
+    def apply(self, x: Array, step: float) -> Array:
         v = np.array(x, np.float64, order="C")
         self._loops.prox(v.ravel(), step, self._parameters, x.dtype == np.float32)
         return v.astype(x.dtype, copy=False)
+
+    @property
+    def _loops(self) -> Loops:
+        return self._user_loops
 
 
 class SeparableFormulas(BuiltIn, Separable):
@@ -58,7 +63,7 @@ class SeparableFormulas(BuiltIn, Separable):
         return _cached_loops(*self._formulas, len(self._parameters), jit.cached)
 
 
-def _loops(value: Any, prox: Any, count: int, compiler: Callable[..., Any]) -> Loops:
+def _compile(value: jit.Function, prox: jit.Function, count: int, compiler: jit.Function) -> Loops:
     def total(x: Array, parameters: Array) -> float:
         p = to_fixed_tuple(parameters, count)
         result = 0.0
@@ -70,10 +75,14 @@ def _loops(value: Any, prox: Any, count: int, compiler: Callable[..., Any]) -> L
         p = to_fixed_tuple(parameters, count)
         for i in range(len(v)):
             v[i] = prox(v[i], step, *p)
+        if not to_float32:
+            return
         crossed = False  # whether rounding breaks a constraint. That is rare, and slow to mend.
-        for i in range(len(v) if to_float32 else 0):
+        for i in range(len(v)):
             crossed |= value(np.float64(np.float32(v[i])), *p) == np.inf
-        for i in range(len(v) if crossed else 0):
+        if not crossed:
+            return
+        for i in range(len(v)):
             w = np.float32(v[i])
             if value(np.float64(w), *p) == np.inf:
                 v[i] = np.nextafter(w, np.float32(np.inf if v[i] > w else -np.inf))
@@ -83,4 +92,4 @@ def _loops(value: Any, prox: Any, count: int, compiler: Callable[..., Any]) -> L
     return Loops(compiler(total, fastmath={"reassoc"}), compiler(apply))
 
 
-_cached_loops = functools.cache(_loops)
+_cached_loops = functools.cache(_compile)

@@ -1,194 +1,239 @@
 """A run that saves itself between epochs, and goes on from what an earlier one saved."""
 
+import dataclasses
 import math
 import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from sapalm_lib.kernels.scheduling.state import CLOSED, CYCLE, DONE, THRESHOLD
 from sapalm_lib.problems.base import Problem
-from sapalm_lib.solver import file_format as _saved
-from sapalm_lib.solver.driver import Run, Settings
-from sapalm_lib.solver.history import Record
-from sapalm_lib.solver.result import Judge, Result
+from sapalm_lib.solver import archive, file_format
+from sapalm_lib.solver.acceleration import NEVER
+from sapalm_lib.solver.driver import Run
+from sapalm_lib.solver.evaluation import Score
+from sapalm_lib.solver.file_format import Contents, RunState
+from sapalm_lib.solver.result import Result, contents_of, result_of
+from sapalm_lib.solver.settings import Settings
+from sapalm_lib.solver.stopping import StationarityRule
+from sapalm_lib.steps import Rule
 from sapalm_lib.utils import atomic_files
 
-_METHOD = "schedule", "step", "noise", "accelerate", "seed"  # which a rerun must repeat
 _COST = 0.05  # by default, the most that saving takes of the time
+_LEFT = "It was left as it is. Use another path"
+_START_FROM_IT = f"{_LEFT}, with init=sapalm_lib.load(path) to start from this one."
 
 
-class Checkpoint:
-    """A path, and the fit that is there, if it is one of this problem by this method."""
-
-    def __init__(
-        self, path: Path, seconds: float | None, problem: Problem, asked: dict[str, Any]
-    ) -> None:
-        atomic_files.check_writable(path)
-        self.path, self.seconds, self.identity = path.absolute(), seconds, problem._identity()
-        self.saved: Result | None = None
-        self.state: dict[str, Any] = {"lipschitz": None}
-        if path.exists():
-            with atomic_files.reading(path) as (about, arrays):
-                self.saved = Result._of(_saved.unpack(about, arrays))
-                if state := about.get("checkpoint"):
-                    self.state = state | {"measures": arrays["measures"]}
-            self._check(problem, self.saved, asked)
-        atomic_files.remove_partials(path)
-
-    def _check(self, problem: Problem, saved: Result, asked: dict[str, Any]) -> None:
-        left = "It was left as it is. Use another path"
-        start = f"{left}, with init=sapalm_lib.load(path) to start from this one."
-        if "problem" not in self.state:
-            raise ValueError(f"{self.path} is a saved result, not a checkpoint. {start}")
-        differ = [k for k, part in self.identity.items() if self.state["problem"].get(k) != part]
-        if not differ:  # a user's functions can be compared only by what they give
-            x = problem._start(saved, np.random.default_rng(0), False, 1)
-            slack = 1e-4 if x.dtype == np.float32 else 1e-9
-            objective, floor = problem._objective(x, 1), slack * problem._scale**2
-            if not math.isclose(objective, saved.objective, rel_tol=slack, abs_tol=floor):
-                differ = ["objective"]
-        if differ:
-            raise ValueError(
-                f"{self.path} is a checkpoint of another problem, which differs in its "
-                f"{' and '.join(differ)}. {left}, or delete it."
-            )
-        for name in _METHOD:
-            if asked[name] != saved.settings[name] and (name, asked[name]) != ("seed", None):
-                raise ValueError(
-                    f"{self.path} is a checkpoint with {name}={saved.settings[name]}, not "
-                    f"{asked[name]}. {start}"
-                )
-
-    def lipschitz(self, estimate: Callable[[], float]) -> float:
-        """L as it was estimated at the very start, so that the steps stay the same."""
-        self.state["lipschitz"] = self.state["lipschitz"] or estimate()
-        return float(self.state["lipschitz"])
-
-
-class SavingRun(Run):
-    """Its workers pause between two epochs for each save."""
+class CheckpointedRun(Run):
+    """It is one of its own pauses. Unless the user has given a seed, it takes the saved one."""
 
     def __init__(
         self,
-        judge: Judge,
-        x: Any,
+        problem: Problem,
         settings: Settings,
-        rng: np.random.Generator,
-        checkpoint: Checkpoint,
+        init: object,
+        path: Path,
+        interval: float | None,
+        has_seed: bool,
     ) -> None:
-        self.checkpoint = checkpoint
-        super().__init__(judge, x, settings, rng)
-        self.began = self.saved_at = time.perf_counter()
-        self.cost, self.stride, self.per_epoch, self.failed = 0.0, 0, math.inf, False
-
-    def _begin(self) -> int:
-        saved, state, board = self.checkpoint.saved, self.checkpoint.state, self.board
-        if saved is None:
-            return super()._begin()
-        epoch, blocks = math.floor(saved.epoch), board.measures.shape[1]
-        board.counters[[CLOSED, DONE]] = epoch, epoch * blocks
-        self.seconds, self.reported, self.usual = saved.seconds, epoch, state["usual"]
-        self.history.start = Record(float(epoch), saved.seconds, self.history.start.x)
-        self.scores.update((row[0], row) for row in saved.history.itertuples(False, None))
-        if saved.epoch > epoch:  # an epoch that was cut short starts again
-            del self.scores[saved.epoch]
-        self.workers[0].delays.update(dict(zip(saved.delays.index, saved.delays, strict=True)))
-        dials = len(board.dials) if saved.settings["tol"] == self.settings.tol else THRESHOLD
-        board.dials[:dials] = state["dials"][:dials]
-        if state["measures"].shape == board.measures.shape:  # the tiles are the same
-            board.measures[:] = state["measures"]
-        for worker, kept in zip(self.workers, state["workers"], strict=False):
-            worker.rng.bit_generator.state = kept["random"]
-            if len(self.workers) == len(state["workers"]):
-                worker.seat.state[CYCLE] = kept["cycle"]
-        if upkeep := self.upkeep:
-            upkeep.rng.bit_generator.state, upkeep.tangled, upkeep.hopeless = state["upkeep"]
-        return int(state["next_upkeep"])
+        atomic_files.check_writable(path)
+        self._path = path.absolute()
+        self._identity = problem.identity()
+        self._lipschitz: float | None = None
+        self._saved: Contents | None = None
+        state = None
+        if path.exists():
+            self._saved, state = _read(self._path)
+            _check_problem(self._path, problem, self._identity, self._saved, state)
+            _check_method(self._path, settings, has_seed, self._saved)
+            self._lipschitz = state.lipschitz
+            init = result_of(self._saved)
+            before = self._saved.settings
+            settings = dataclasses.replace(settings, seed=before["seed"], init_name=before["init"])
+        atomic_files.remove_partials(path)
+        super().__init__(problem, settings, StationarityRule(settings.tol), init)
+        if self._saved and state:
+            self._resume(self._saved, state)
+        self._timer = _Timer(interval, self.workers.epoch)
+        self._has_warned = False
+        self.due = 0
+        self.pauses.append(self)
 
     def finish(self) -> Result:
         """Run to the end, unless the saved fit has converged as far as is asked."""
-        saved = self.checkpoint.saved
+        saved = self._saved
         if saved and saved.status == "converged" and saved.stationarity <= self.settings.tol:
-            self.status = "converged"
-            return self._result()
-        return self._closed(super().finish())
+            return self.result(self.recorder.trajectory(), "converged")
+        return self._save_last(super().finish())
 
     def interrupted(self) -> Result:
         """The result so far, which is saved too."""
-        return self._closed(super().interrupted())
+        return self._save_last(super().interrupted())
 
-    def _closed(self, result: Result) -> Result:
+    def take(self, signalled: bool) -> None:
+        """Save, if it is time. Pausing by a count of epochs keeps each epoch whole."""
+        epoch = self.workers.epoch
+        if self._timer.is_due(epoch):
+            result = self.result(self.recorder.trajectory(), "interrupted")
+            if not self.safeguard.has_diverged(result.objective):
+                self._save(result, least_scoring=0.02)
+        self.due = int(epoch) + self._timer.epochs_to_wait(epoch)
+
+    def _make_rule(self, lipschitz: Callable[[], float]) -> Rule:
+        def as_at_the_very_start() -> float:  # so that the steps stay the same
+            self._lipschitz = self._lipschitz or lipschitz()
+            return self._lipschitz
+
+        return super()._make_rule(as_at_the_very_start)
+
+    def _resume(self, saved: Contents, state: RunState) -> None:
+        epoch = math.floor(saved.epoch)  # an epoch that was cut short starts again
+        self.workers.resume(epoch, saved.seconds, saved.delays, state.streams)
+        self.safeguard.usual = state.usual
+        self.recorder.start = self.recorder.start._replace(
+            epoch=float(epoch), seconds=saved.seconds
+        )
+        for row in saved.history.itertuples(index=False, name=None):
+            score = Score(*row)
+            if score.epoch <= epoch:
+                self.recorder.scores[score.epoch] = score
+
+        shared = self.workers.shared
+        shared.relaxation[:] = state.relaxation
+        if saved.settings["tol"] == self.settings.tol:
+            shared.stopping[:] = state.stopping
+        if state.measures.shape == shared.measures.shape:  # the tiles are the same
+            shared.measures[:] = state.measures
+        if self.acceleration and state.refinement:
+            self.acceleration.refinement.resume(state.refinement)
+            self.acceleration.due = state.next_refinement
+
+    def _state(self) -> RunState:
+        shared = self.workers.shared
+        acceleration = self.acceleration
+        return RunState(
+            problem=self._identity,
+            lipschitz=self._lipschitz,
+            usual=self.safeguard.usual,
+            relaxation=shared.relaxation.tolist(),
+            stopping=shared.stopping.tolist(),
+            measures=shared.measures,
+            streams=self.workers.streams(),
+            refinement=acceleration.refinement.state() if acceleration else None,
+            next_refinement=acceleration.due if acceleration else NEVER,
+        )
+
+    def _save(self, result: Result, least_scoring: float) -> None:
+        # Scoring an iterate takes two epochs, so the file's history has as many as time allows.
+        scoring = max(0.5 * _COST * self._timer.begin_save(), least_scoring)
+        contents = contents_of(result, scoring)
+        if contents.epoch.is_integer():
+            self.recorder.scores.setdefault(contents.epoch, Score(*contents.history.iloc[-1]))
         try:
-            self.failed = False  # so that the last word is said
-            self._save(result, 0.25)
+            archive.write(self._path, *file_format.pack(contents, self._state()))
+            self._has_warned = False
+        except OSError as error:
+            self._warn(str(error))
+        self._timer.end_save()
+
+    def _save_last(self, result: Result) -> Result:
+        self._has_warned = False  # so that the last word is said
+        try:
+            if result.status != "diverged" and not self.safeguard.has_diverged(result.objective):
+                self._save(result, least_scoring=0.25)
         except KeyboardInterrupt:
             self._warn("it was interrupted")
         return result
 
-    def _work(self, until: int) -> bool:
-        while True:
-            if self._wait() <= 0 and self.stride:
-                result = self._result()
-                result.status = self.status or "interrupted"
-                self._save(result, 0.02)
-            # Stopping by a count of epochs, and not by the clock, keeps each epoch whole.
-            self.stride = int(min(max(self._wait() / self.per_epoch, 0), 4 * self.stride)) + 1
-            first, began = int(self._epoch()), time.perf_counter()
-            signalled = super()._work(min(until, first + self.stride))
-            self.per_epoch = (time.perf_counter() - began + 1e-9) / max(self._epoch() - first, 1)
-            if signalled or self.status or self._epoch() >= until:
-                return signalled
-
-    def _wait(self) -> float:
-        """Seconds until the next save."""
-        usual = max(min((self.saved_at - self.began) / 4, 60), 1, self.cost / _COST)
-        interval = usual if self.checkpoint.seconds is None else self.checkpoint.seconds
-        return self.saved_at + interval - time.perf_counter()
-
-    def _save(self, result: Result, least_scoring: float) -> None:
-        called = time.perf_counter()
-        if result.status == "diverged" or self._diverged(result):
-            return
-        # Scoring an iterate takes two epochs, so the file's history has as many as time allows.
-        history = result._scored(max(0.5 * _COST * (called - self.saved_at), least_scoring))
-        if result.epoch.is_integer():
-            self.scores.setdefault(result.epoch, tuple(history.iloc[-1]))
-        about, arrays = _saved.pack(result._fields(history))
-        about["checkpoint"] = self._state()
-        try:
-            atomic_files.write(
-                self.checkpoint.path, about, arrays | {"measures": self.board.measures}
-            )
-            self.failed = False
-        except OSError as error:
-            self._warn(str(error))
-        self.saved_at = time.perf_counter()
-        self.cost = self.saved_at - called
-
-    def _state(self) -> dict[str, Any]:
-        upkeep = self.upkeep
-        return {
-            "problem": self.checkpoint.identity,
-            "lipschitz": self.checkpoint.state["lipschitz"],
-            "usual": self.usual,
-            "dials": self.board.dials.tolist(),
-            "workers": [
-                {"random": w.rng.bit_generator.state, "cycle": w.seat.state[CYCLE].tolist()}
-                for w in self.workers
-            ],
-            "upkeep": upkeep and [upkeep.rng.bit_generator.state, upkeep.tangled, upkeep.hopeless],
-            "next_upkeep": self.until,
-        }
-
     def _warn(self, cause: str) -> None:
-        if not self.failed:
+        if not self._has_warned:
             warnings.warn(
-                f"The checkpoint {self.checkpoint.path} could not be written: {cause}. Any earlier "
+                f"The checkpoint {self._path} could not be written: {cause}. Any earlier "
                 "one is intact, and so is the fit. Free some space, or save the result elsewhere.",
                 stacklevel=2,
             )
-        self.failed = True
+        self._has_warned = True
+
+
+class _Timer:
+    """When to save: at the given interval, or else ever more rarely as the fit goes on."""
+
+    def __init__(self, interval: float | None, epoch: float) -> None:
+        self._interval = interval
+        self._began = self._saved_at = self._saving_since = self._resumed_at = time.perf_counter()
+        self._cost = 0.0  # of the last save, in seconds
+        self._resumed_epoch = epoch
+        self._seconds_per_epoch = math.inf
+        self._stride = 0  # epochs between the last two pauses
+
+    def is_due(self, epoch: float) -> bool:
+        """At a pause: whether there is anything new, and it is time to save it."""
+        epochs = epoch - self._resumed_epoch
+        if epochs <= 0:
+            return False
+        self._seconds_per_epoch = (time.perf_counter() - self._resumed_at + 1e-9) / max(epochs, 1)
+        return self._seconds_left() <= 0
+
+    def epochs_to_wait(self, epoch: float) -> int:
+        """At the end of a pause: how many the workers may run before the next."""
+        self._resumed_epoch = epoch
+        self._resumed_at = time.perf_counter()
+        expected = max(self._seconds_left() / self._seconds_per_epoch, 0)
+        self._stride = int(min(expected, 4 * self._stride)) + 1
+        return self._stride
+
+    def begin_save(self) -> float:
+        """Returns the seconds since the last."""
+        self._saving_since = time.perf_counter()
+        return self._saving_since - self._saved_at
+
+    def end_save(self) -> None:
+        self._saved_at = time.perf_counter()
+        self._cost = self._saved_at - self._saving_since
+
+    def _seconds_left(self) -> float:
+        interval = self._interval
+        if interval is None:
+            interval = max(min((self._saved_at - self._began) / 4, 60), 1, self._cost / _COST)
+        return self._saved_at + interval - time.perf_counter()
+
+
+def _read(path: Path) -> tuple[Contents, RunState]:
+    with archive.reading(path) as (about, arrays):
+        contents = file_format.unpack(about, arrays)
+        state = file_format.unpack_state(about, arrays)
+    if state is None:
+        raise ValueError(f"{path} is a saved result, not a checkpoint. {_START_FROM_IT}")
+    return contents, state
+
+
+def _check_problem(
+    path: Path, problem: Problem, identity: dict[str, object], saved: Contents, state: RunState
+) -> None:
+    differences = [name for name, part in identity.items() if state.problem.get(name) != part]
+    if not differences:  # a user's functions can be compared only by what they give
+        x = problem.start(result_of(saved), np.random.default_rng(0), False, 1)
+        slack = 1e-4 if x.dtype == np.float32 else 1e-9
+        floor = slack * problem.scale**2
+        if not math.isclose(problem.value(x, 1), saved.objective, rel_tol=slack, abs_tol=floor):
+            differences = ["objective"]
+    if differences:
+        raise ValueError(
+            f"{path} is a checkpoint of another problem, which differs in its "
+            f"{' and '.join(differences)}. {_LEFT}, or delete it."
+        )
+
+
+def _check_method(path: Path, settings: Settings, has_seed: bool, saved: Contents) -> None:
+    asked = settings.shown()
+    names = ["schedule", "step", "noise", "accelerate"]
+    if has_seed:
+        names.append("seed")
+    for name in names:
+        if asked[name] != saved.settings[name]:
+            raise ValueError(
+                f"{path} is a checkpoint with {name}={saved.settings[name]}, not "
+                f"{asked[name]}. {_START_FROM_IT}"
+            )

@@ -2,20 +2,27 @@
 
 import io
 import math
-from typing import Any
+from collections.abc import Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from sapalm_lib.utils import checks
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.escaping import for_plot
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MOST_PANELS = 36
 _BLUE, _ORANGE = "#0173b2", "#de8f05"
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     """matplotlib's, or an error that says how to get it."""
     try:
         import matplotlib.pyplot as plt
@@ -24,7 +31,7 @@ def pyplot() -> Any:
     return plt
 
 
-def fixed_figure(width: float, height: float, **margins: float) -> Any:
+def fixed_figure(width: float, height: float, **margins: float) -> "Figure":
     """Outside pyplot, and without a layout engine, which would double the time to draw it."""
     import matplotlib.figure
 
@@ -36,13 +43,14 @@ def fixed_figure(width: float, height: float, **margins: float) -> Any:
     return figure
 
 
-def as_png(figure: Any) -> bytes:
+def as_png(figure: "Figure") -> bytes:
     """At the resolution of a screen."""
-    figure.savefig(png := io.BytesIO(), format="png", dpi=96)
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=96)
     return png.getvalue()
 
 
-def convergence(history: pd.DataFrame, x: str, axes: Any = None) -> Any:
+def convergence(history: pd.DataFrame, x: str, axes: ArrayLike | None = None) -> Array:
     """The objective and the stationarity, side by side."""
     checks.choice("x", x, ("epoch", "seconds"))
     if axes is None:
@@ -57,12 +65,13 @@ def convergence(history: pd.DataFrame, x: str, axes: Any = None) -> Any:
         positive = line[y][line[y] > 0]
         if line[y].min() >= 0 and len(positive) and positive.max() > 30 * positive.min():
             ax.set_yscale("log", nonpositive="mask")
-    return axes
+    return cast(Array, axes)
 
 
-def components(factor: pd.DataFrame, image: Any, top: int) -> Any:
+def components(factor: pd.DataFrame, image: Sequence[int] | None, top: int) -> Array:
     """A panel for each column of the table: an image, or its largest entries."""
-    top, count = checks.integer("top", top, 1), min(factor.shape[1], _MOST_PANELS)
+    top = checks.integer("top", top, 1)
+    count = min(factor.shape[1], _MOST_PANELS)
     if image is not None:
         image = [checks.integer("A side of image", side, 1) for side in np.ravel(image)]
         if len(image) != 2 or math.prod(image) != len(factor):
@@ -88,10 +97,10 @@ def components(factor: pd.DataFrame, image: Any, top: int) -> Any:
         ax.remove()
     if count < factor.shape[1]:
         figure.suptitle(f"The first {count} of {factor.shape[1]} components")
-    return axes.ravel()[:count]
+    return cast(Array, axes.ravel()[:count])
 
 
-def draw_image(ax: Any, pixels: Array) -> None:
+def draw_image(ax: "Axes", pixels: Array) -> None:
     """Red above zero, blue below, and white at zero."""
     limit = float(np.nanmax(abs(pixels))) or 1.0
     ax.imshow(pixels, "RdBu_r", vmin=-limit, vmax=limit, interpolation="nearest")
@@ -99,7 +108,7 @@ def draw_image(ax: Any, pixels: Array) -> None:
     ax.spines[:].set(visible=True, color="0.8")
 
 
-def _draw_bars(ax: Any, entries: "pd.Series[float]", top: int) -> None:
+def _draw_bars(ax: "Axes", entries: "pd.Series[float]", top: int) -> None:
     values = entries.to_numpy()
     order = np.argsort(-abs(values), stable=True)[: min(top, np.count_nonzero(values))]
     ax.barh(range(len(order)), values[order], color=np.where(values[order] > 0, _ORANGE, _BLUE))

@@ -5,11 +5,15 @@ import math
 import sys
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from sapalm_lib.solver import plots
+
+if TYPE_CHECKING:
+    from IPython.display import DisplayHandle
+    from tqdm import tqdm as Bar
 
 _QUIET_SECONDS = 2.0
 
@@ -17,7 +21,7 @@ _QUIET_SECONDS = 2.0
 class _NoLock(contextlib.nullcontext[None]):
     """Ctrl-C can leave tqdm's lock held, and any thread that later frees a bar would hang."""
 
-    def acquire(self, *_: Any, **__: Any) -> bool:
+    def acquire(self, *_: object, **__: object) -> bool:
         return True
 
     def release(self) -> None:
@@ -29,8 +33,9 @@ class Progress:
 
     def __init__(self, show: bool | None, epochs: int) -> None:
         wait = {True: 0.0, False: float("inf"), None: _QUIET_SECONDS}[show]
-        self._due, self._epochs = time.perf_counter() + wait, epochs
-        self._bar: Any = None
+        self._due = time.perf_counter() + wait
+        self._epochs = epochs
+        self._bar: Bar | None = None
 
     def update(self, epoch: int, stationarity: float) -> None:
         """Show the latest epoch and its running estimate of stationarity."""
@@ -56,9 +61,11 @@ class LivePlot(Progress):
 
     def __init__(self, objective: Callable[[], float]) -> None:
         plots.pyplot()
-        self._objective, self._due, self._scoring_due = objective, 0.0, 0.0
+        self._objective = objective
+        self._due = 0.0  # for the next drawing
+        self._scoring_due = 0.0
         self._rows: dict[int, list[float]] = {}
-        self._output: Any = None
+        self._output: DisplayHandle | None = None
 
     def update(self, epoch: int, stationarity: float) -> None:
         """Note this epoch, and score it and redraw if there is time."""

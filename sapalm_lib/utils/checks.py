@@ -5,15 +5,13 @@ import numbers
 import os
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from sapalm_lib.utils.arrays import Array
 
 
-def integer(name: str, value: Any, least: int) -> int:
+def integer(name: str, value: object, least: int) -> int:
     """Return value as an int, if it is a whole number no smaller than least."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer of at least {least}, not {value!r}.")
@@ -22,7 +20,7 @@ def integer(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def real(name: str, value: Any) -> float:
+def real(name: str, value: object) -> float:
     """Return value as a float, which may be infinite but not NaN."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, not {value!r}.")
@@ -31,42 +29,51 @@ def real(name: str, value: Any) -> float:
     return float(value)
 
 
-def nonnegative(name: str, value: Any) -> float:
+def nonnegative(name: str, value: object) -> float:
     """Return value as a float, if it is finite and not negative."""
-    if not 0 <= real(name, value) < math.inf:
+    number = real(name, value)
+    if not 0 <= number < math.inf:
         raise ValueError(f"{name} must be finite and nonnegative, not {value}.")
-    return float(value)
+    return number
 
 
-def above(name: str, value: Any, bound: float = 0) -> float:
+def above(name: str, value: object, bound: float = 0) -> float:
     """Return value as a float, if it is finite and greater than bound."""
-    if not bound < real(name, value) < math.inf:
+    number = real(name, value)
+    if not bound < number < math.inf:
         raise ValueError(f"{name} must be finite and greater than {bound}, not {value}.")
-    return float(value)
+    return number
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """Return value as a bool. The string "False" must not pass for true."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> str:
+def choice(name: str, value: object, options: Collection[str]) -> str:
     """Return value, if it is one of the options."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
     return value
 
 
-def path(name: str, value: Any) -> Path:
+def seed(name: str, value: object) -> int:
+    """Return value as a seed. None gets a fresh one, which a result can report."""
+    if value is None:
+        return int(np.random.default_rng().integers(2**63))
+    return integer(name, value, 0)
+
+
+def path(name: str, value: object) -> Path:
     """Return value as a path, with any ~ expanded."""
     if not isinstance(value, str | os.PathLike):
         raise TypeError(f"{name} must be the path of a file, not {value!r:.60}.")
     return Path(os.path.expanduser(value))
 
 
-def real_array(name: str, values: Any) -> Array:
+def real_array(name: str, values: object) -> Array:
     """Return values as float32, if they are that already, or float64. Copies only to convert."""
     try:
         array = np.asarray(values)
@@ -85,7 +92,7 @@ def real_array(name: str, values: Any) -> Array:
     return array.astype(np.float32 if array.dtype.char == "f" else np.float64, copy=False)
 
 
-def finite_array(name: str, values: Any, shape: tuple[int, ...] | None = None) -> Array:
+def finite_array(name: str, values: object, shape: tuple[int, ...] | None = None) -> Array:
     """Return values as finite floats, of the given shape if there is one."""
     array = real_array(name, values)
     if shape is not None and array.shape != shape:
@@ -96,6 +103,13 @@ def finite_array(name: str, values: Any, shape: tuple[int, ...] | None = None) -
     return array
 
 
-def first(faulty: Array) -> int | None:
-    """Where a vector is first true, if anywhere."""
-    return int(faulty.argmax()) if faulty.any() else None
+def positions(name: str, values: object, size: int) -> Array:
+    """Return values as indices into an axis of this size."""
+    array = np.asarray(values)
+    if array.size and array.dtype.kind not in "iu":
+        raise TypeError(f"{name} must be integer positions, not {array.dtype}.")
+    if array.size and not -size <= array.min() <= array.max() < size:
+        raise IndexError(
+            f"{name} must be positions below {size}, not {array.min()}..{array.max()}."
+        )
+    return array.astype(np.intp)

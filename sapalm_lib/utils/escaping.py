@@ -11,7 +11,7 @@ import pandas as pd
 _FORMULA = re.compile(r"(?!-\d+(\.\d+)?$)\s*[=+\-@]|[\t\r]")
 
 
-def as_html(title: str, facts: Mapping[str, Any]) -> str:
+def as_html(title: str, facts: Mapping[str, object]) -> str:
     """A small table. Its classes keep MathJax away from any $."""
     rows = "".join(
         f'<tr><th style="text-align:left">{html.escape(name)}</th>'
@@ -24,13 +24,13 @@ def as_html(title: str, facts: Mapping[str, Any]) -> str:
     )
 
 
-def shortened(value: Any, most: int) -> str:
+def shortened(value: object, most: int) -> str:
     """On one line, with at most this many characters."""
     text = " ".join(str(value).split())
     return text if len(text) <= most else text[: most - 1] + "…"
 
 
-def for_plot(label: Any, most: int = 24) -> str:
+def for_plot(label: object, most: int = 24) -> str:
     """A label that matplotlib will not take for mathematics."""
     return shortened(label, most).replace("$", r"\$")
 

@@ -13,9 +13,12 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.types import Type
+from numba.core.typing import Signature
 from numba.extending import is_jitted, register_jitable
 
-F = TypeVar("F", bound=Callable[..., Any])
+Function = Callable[..., Any]  # plain, or compiled by numba
+F = TypeVar("F", bound=Function)
 
 # The library's source, as it was when imported.
 _SOURCES = {path: path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))}
@@ -28,11 +31,12 @@ _KERNEL = {**_OPTIONS, "_nrt": False, "no_cfunc_wrapper": True}
 
 SOME_GENERATOR = np.random.default_rng(0)  # for its type, and for calls that draw nothing
 
-_TRUSTED: set[Any] = set()
-_BUILDS: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
+_ADDRESSES: dict[tuple[Function, Hashable], int] = {}
+_TRUSTED: set[Function] = set()
+_BUILDS: weakref.WeakKeyDictionary[Function, dict[Hashable, Function]] = weakref.WeakKeyDictionary()
 
 
-def cached(function: F, **options: Any) -> F:
+def cached(function: F, **options: object) -> F:
     """Compile on first call, and keep the code wherever numba finds a writable folder."""
     # numba notices edits to a function's own file but not to its callees in other files.
     # It names cache files after the function, so a digest in the name covers them all.
@@ -49,18 +53,19 @@ def cached(function: F, **options: Any) -> F:
     return cast(F, compiled)
 
 
-def _in_turn(folder: str, save: Callable[..., None], *arguments: Any) -> None:
+def _in_turn(folder: str, save: Callable[..., None], *arguments: object) -> None:
     """Two processes that save at once could give two signatures' code the same file name."""
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(ImportError, OSError):  # where there are no locks
             import fcntl
 
-            stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+            descriptor = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
             fcntl.flock(descriptor, fcntl.LOCK_EX)
         save(*arguments)
 
 
-def uncached(function: F, **options: Any) -> F:
+def uncached(function: F, **options: object) -> F:
     """Compile on first call, for this process only."""
     return cast(F, numba.njit(**_OPTIONS | options)(function))
 
@@ -100,7 +105,7 @@ def library_function(function: F) -> F:
     return compiled
 
 
-def compile_user(function: Any, role: str, signature: Any, checked: bool = False) -> Any:
+def compile_user(function: Any, role: str, signature: Signature, checked: bool = False) -> Function:
     """Compile a user's function, with bounds checks or without, or say briefly why not.
 
     A plain function is compiled afresh, with the globals it sees now. One that the user has
@@ -109,7 +114,7 @@ def compile_user(function: Any, role: str, signature: Any, checked: bool = False
     if not is_jitted(function):
         return _compile(function, role, signature, boundscheck=checked)
     if function in _TRUSTED:
-        return function
+        return cast(Function, function)
     builds = _BUILDS.setdefault(function, {})
     if (signature, checked) not in builds:
         options = {
@@ -120,11 +125,11 @@ def compile_user(function: Any, role: str, signature: Any, checked: bool = False
     return builds[signature, checked]
 
 
-def _compile(plain: Any, role: str, signature: Any, **options: Any) -> Any:
+def _compile(plain: object, role: str, signature: Signature, **options: object) -> Function:
     if not inspect.isfunction(plain):
         raise TypeError(f"{role} must be a Python function, not {type(plain).__name__}.")
     try:
-        return numba.njit(signature, **_OPTIONS | options)(plain)
+        return cast(Function, numba.njit(signature, **_OPTIONS | options)(plain))
     except Exception as error:  # numba raises many unrelated types
         lines = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).split('File "')[0].splitlines()
         causes = [line.strip() for line in lines if line.strip() and "Failed in " not in line]
@@ -138,7 +143,7 @@ def _compile(plain: Any, role: str, signature: Any, **options: Any) -> Any:
         ) from None
 
 
-def address(function: Any, signature: Any) -> int:
+def address(function: Any, signature: Signature) -> int:
     """Where a compiled function's code starts, for kernels to call without recompiling."""
     if signature.args not in function.overloads:
         function.compile(signature)
@@ -146,15 +151,24 @@ def address(function: Any, signature: Any) -> int:
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
 
+def address_for(
+    function: Function, returns: Type, example: tuple[object, ...], kind: Hashable
+) -> int:
+    """The address of a kernel for arguments like these, whose types follow from kind."""
+    if (function, kind) not in _ADDRESSES:
+        _ADDRESSES[function, kind] = address(function, returns(*map(numba.typeof, example)))
+    return _ADDRESSES[function, kind]
+
+
 @functools.cache
-def direct(function: Any, kind: Hashable) -> Callable[..., Any]:
+def direct(function: Any, kind: Hashable) -> Function:
     """A kernel for calls whose argument types follow from kind, so that only the first is typed.
 
     Typing nested tuples takes numba longer than a small problem's epoch, and holds the GIL.
     """
     entry = None
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: object) -> object:
         nonlocal entry
         if entry is None:
             entry = function.compile(tuple(map(numba.typeof, arguments)))

@@ -5,14 +5,30 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import joblib
+import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from sapalm_lib.utils import checks
+from sapalm_lib.utils.arrays import Array
 
 T = TypeVar("T")
 
+MOST_THREADS = 1024
+MOST_WORK = 1e9  # multiply-adds between two looks at Ctrl-C
 _WORK_PER_THREAD = 2e6  # multiply-adds; a thread costs more to start than less work takes
+
+
+def checked_count(threads: object) -> int | None:
+    """The threads argument. None leaves the choice to the caller."""
+    if threads is None:
+        return None
+    count = checks.integer("threads", threads, 1)
+    if count > MOST_THREADS:
+        raise ValueError(f"threads must be at most {MOST_THREADS}, not {threads}.")
+    return count
 
 
 def useful_count(work: float) -> int:
@@ -92,7 +108,8 @@ def run(
 def over_ranges(job: Callable[[int, int], T], size: int, chunk: int, threads: int) -> list[T]:
     """job(start, stop) for each chunk of range(size), with the results in order."""
     starts = range(0, size, chunk)
-    waiting, results = iter(starts), {}
+    waiting = iter(starts)
+    results = {}
 
     def step() -> bool:
         start = next(waiting, None)
@@ -104,23 +121,30 @@ def over_ranges(job: Callable[[int, int], T], size: int, chunk: int, threads: in
     return [results[start] for start in starts]
 
 
+def equal_shares(load: Array, count: int) -> Array:
+    """The edges of at most count ranges, each with an equal share of this cumulative load."""
+    return np.unique(np.searchsorted(load, np.linspace(0, load[-1], count + 1)))
+
+
 @functools.lru_cache(maxsize=1)
-def _pools(modules_loaded: int) -> Any:
+def _pools(modules_loaded: int) -> ThreadpoolController:
     """Finding the libraries takes milliseconds, so look again only after an import."""
     return ThreadpoolController()
 
 
 _blas_lock = threading.Lock()
-_blas_limits: list[Any] = []
+_blas_restorers: list[Callable[[], None]] = []
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Hold BLAS to one thread. Overlapping calls undo their limits last first, in any order."""
     with _blas_lock:
-        _blas_limits.append(_pools(len(sys.modules)).limit(limits=1, user_api="blas"))
+        limiter = _pools(len(sys.modules)).limit(limits=1, user_api="blas")
+        _blas_restorers.append(limiter.restore_original_limits)
     try:
         yield
     finally:
         with _blas_lock:
-            _blas_limits.pop().restore_original_limits()
+            restore = _blas_restorers.pop()
+            restore()

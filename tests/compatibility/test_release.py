@@ -45,6 +45,8 @@ def test_a_public_name_takes_the_arguments_that_it_took(name):
     if released is None:
         return
     now = record.parameters(thing)
+    for parameter in now:  # a class as a default may have moved within its public module
+        parameter[2] = re.sub(r"(<class 'sapalm_lib\.\w+)\.\w+(?=\.)", r"\1", parameter[2])
     positional = [p for p in released if p[1] != "KEYWORD_ONLY" and p[1] != "VAR_KEYWORD"]
     assert now[: len(positional)] == positional
     assert all(p in now for p in released)
@@ -98,8 +100,9 @@ def test_a_seeded_fit_has_the_same_iterates_also_from_a_checkpoint(name, tmp_pat
 
 
 def test_result_files_and_sweep_files_are_read(tmp_path):
-    from sapalm_lib import _lab as lab
     from sapalm_lib._lab import grids
+
+    from sapalm_lib import _lab as lab
 
     STORED.extractall(tmp_path)
     settings = {"d": 10, "epochs": 16, "lam": 1.0, "n": 2000, "schedule": "sweep", "seed": 0}

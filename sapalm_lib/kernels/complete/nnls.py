@@ -2,7 +2,7 @@
 
 import math
 
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.jit import kernel, reduction, subroutine
 
 _RIDGE = 1e-13  # the least pivot, so that dependent components leave the factor defined
@@ -10,29 +10,36 @@ _RIDGE = 1e-13  # the least pivot, so that dependent components leave the factor
 
 @kernel
 def solve_columns(
-    out: Array, G: Array, P: Array, start: int, stop: int, L: Array, room: Array, order: Array
+    out: Array, G: Array, P: Array, start: int, stop: int, L: Array, buffers: Array, order: Array
 ) -> None:
     """Row i of out minimizes 0.5 <x, G x> - <P[:, i], x> over x >= 0, for G of unit diagonal.
 
     This is Lawson and Hanson's active set method. order[:free] lists the positive entries,
     and L is the Cholesky factor of their part of G.
     """
-    rank, p, x, z, y = len(G), room[0], room[1], room[2], room[3]
+    rank = len(G)
+    p, x, z, y = buffers[0], buffers[1], buffers[2], buffers[3]
     for i in range(start, stop):
-        floor, free = 0.0, 0
+        floor = 0.0  # of a slope that is more than rounding
+        free = 0
         for k in range(rank):
-            p[k], x[k], order[k] = P[k, i], 0.0, k
+            p[k] = P[k, i]
+            x[k] = 0.0
+            order[k] = k
             floor = max(floor, 1e-14 * p[k])
         for _ in range(4 * rank):
-            best, steepest = -1, floor
+            best = -1
+            steepest = floor
             for a in range(free, rank):
                 slope = p[order[a]] - _dot(G[order[a]], x, rank)
                 if slope > steepest:
-                    best, steepest = a, slope
+                    best = a
+                    steepest = slope
             if best < 0:
                 break
             order[free], order[best] = order[best], order[free]
-            known, free = free, free + 1
+            known = free
+            free += 1
             while known < free:
                 _solve(z, y, L, G, p, order, known, free)
                 known, free = _advance(x, z, order, free)
@@ -64,10 +71,12 @@ def _advance(x: Array, z: Array, order: Array, free: int) -> tuple[int, int]:
 
     Returns how many rows of L still hold, and how many entries are free.
     """
-    share, blocking = 1.0, -1
+    share = 1.0
+    blocking = -1
     for a in range(free):
         if z[a] < 0 and x[order[a]] <= share * (x[order[a]] - z[a]):
-            share, blocking = x[order[a]] / (x[order[a]] - z[a]), a
+            share = x[order[a]] / (x[order[a]] - z[a])
+            blocking = a
     for a in range(free):
         x[order[a]] = max(x[order[a]] + share * (z[a] - x[order[a]]), 0.0)
     if blocking < 0:

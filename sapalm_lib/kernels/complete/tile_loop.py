@@ -1,174 +1,192 @@
-"""SAPALM for a factorization with the squared loss.
+"""SAPALM for a factorization with every cell and the squared loss.
 
 A block is a tile: some neighbouring columns of X, or of Y. With Y as read, the gradient
 in entry (k, i) of X is (G X - P)[k, i], where G = Y Y^T and P = Y A^T, and L_j = G[k, k].
 So one product serves every entry of the tile, and an epoch costs O(n^2 d).
-
-A regularizer that ties a whole component together cannot act on a tile. There each worker
-stages its tile's P and G, and whoever stages the last one updates the whole factor.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from sapalm_lib.kernels.complete.snapshot import Reader, sample, subtract_centre
-from sapalm_lib.kernels.complete.sweeps import Desk, Model, improve
-from sapalm_lib.kernels.scheduling.atomics import call, call_for_number, fetch_add, load
+from sapalm_lib.kernels.complete import dense_products, sparse_products
+from sapalm_lib.kernels.complete.relaxed_sweeps import relaxed_sweeps
+from sapalm_lib.kernels.complete.snapshot import Snapshot, sample, subtract_centre
+from sapalm_lib.kernels.complete.staging import Pool, borrowed, claim, release, stage_tile
+from sapalm_lib.kernels.complete.sweeps import Quadratic, Workspace
+from sapalm_lib.kernels.scheduling.atomics import fetch_add, load
+from sapalm_lib.kernels.scheduling.choose import rule_now, select
+from sapalm_lib.kernels.scheduling.epochs import commit
 from sapalm_lib.kernels.scheduling.state import (
     ABORT,
-    DESCENT,
     EXHAUSTED,
-    MEASURE,
     OVERSHOOT,
     PAUSED,
-    PLAIN,
-    STAGED,
-    TAKEN,
-    VIOLATION,
-    WRITTEN,
-    Board,
-    Seat,
-    commit,
-    delay,
-    rule_now,
-    select,
+    SharedState,
+    WorkerState,
+)
+from sapalm_lib.kernels.scheduling.tiles import (
+    Outcome,
+    completes_stage,
+    delay_since,
+    publish,
+    tile_of,
     written,
 )
-from sapalm_lib.kernels.vector.products import clear, copy, copy_columns
+from sapalm_lib.kernels.vector.buffers import clear, copy_columns
+from sapalm_lib.kernels.vector.calls import call, call_for_number
 from sapalm_lib.prox.base import COMPONENT, Handle
 from sapalm_lib.steps import Rule
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.jit import kernel, subroutine
 
 
-class Hall(NamedTuple):
-    """Desks wide enough for a whole factor. There is a spare, in case a worker stalls at one."""
-
-    rooms: Array
-    vectors: Array
-    busy: Array
-
-
 class Side(NamedTuple):
-    """One factor and what updates it. All but the reader is shared."""
+    """One factor and what updates it. All but the snapshot is shared."""
 
     factor: Array  # rank x n
-    cells: Any  # dense.Cells or sparse.Cells
-    read: int  # the address of that module's read
+    cells: dense_products.DenseCells | sparse_products.SparseCells
+    read: int  # the address of the read that goes with those cells
     reg: Handle
     sweep: int  # the address of the sweep that suits it
-    sweeps: int  # MEASURE, PLAIN, or the most that an accelerated update makes
+    moves: bool  # otherwise the updates are only measured
+    most_sweeps: int  # of an accelerated update; 0 for the paper's
+    edges: Array  # where each tile starts, and then n
     chunk: int  # columns that are updated together
-    stage: Model  # its edges are those of the tiles; the rest is empty unless it is needed
-    writes: Array  # how often each tile has been written
-    reader: Reader
+    stage: Quadratic  # for a joint update
+    versions: Array  # how often each tile has been written
+    snapshot: Snapshot  # of the other factor
+
+
+class Task(NamedTuple):
+    """The update that a worker has in hand."""
+
+    tile: int  # 0 for a joint update
+    version: int  # of that tile, before the read
+    weight: float  # which makes a minibatch's gradient unbiased
+    rule: Rule
+    overshoot: float
 
 
 @kernel
 def work(
     sides: tuple[Side, ...],
-    own: Desk,
-    hall: Hall,
-    board: Board,
-    seat: Seat,
+    workspace: Workspace,
+    pool: Pool,
+    shared: SharedState,
+    worker: WorkerState,
     rng: np.random.Generator,
     rule: Rule,
-    quota: int,
+    updates: int,
 ) -> int:
-    """Algorithm 1, for at most quota tiles."""
-    counters, groups = board.counters, board.blocks.groups
-    for _ in range(quota):
+    """Algorithm 1, for at most this many tiles."""
+    counters = shared.counters
+    for _ in range(updates):
         # Select.
-        block = select(board, seat, rng)
+        block = select(shared, worker, rng)
         if block == EXHAUSTED:
             return EXHAUSTED
-        s = 0 if block < groups[1] else 1
-        side, other, now = sides[s], sides[1 - s].factor, rule_now(board, rule)
-        reader, tiles, joint = side.reader, len(side.writes), side.reg.scope == COMPONENT
-        tile = fetch_add(counters, TAKEN + s, 1) % tiles if joint else block - groups[s]
-        start, stop = side.stage.edges[tile], side.stage.edges[tile + 1]
-        slot, desk, held = 0 if joint else tile, own, -1
+        axis = 0 if block < shared.blocks.groups[1] else 1
+        side = sides[axis]
+        joint = side.reg.scope == COMPONENT
+        tile = tile_of(shared, block, axis, joint)
+        target = 0 if joint else tile
+        now = rule_now(shared, rule)
 
-        # Read.
-        before, writes = written(board), load(side.writes, slot)
-        count, weight = sample(reader, other.shape[1], now.batch, rng)
-        clear(desk.P, stop - start)
-        version, runs = before[1 - s], reader.runs[:count]
-        call(side.read, (desk.P, side.cells, start, stop, reader, other, version, runs, counters))
+        # Read the other factor, and form G and P from it.
+        other = sides[1 - axis].factor
+        snapshot = side.snapshot
+        start, stop = side.edges[tile], side.edges[tile + 1]
+        before = written(counters)
+        version = load(side.versions, target)
+        runs, weight = sample(snapshot.runs, other.shape[1], now.batch, rng)
+        P = workspace.P
+        clear(P, stop - start)
+        batch = snapshot.runs[:runs]
+        call(
+            side.read,
+            (P, side.cells, start, stop, snapshot, other, before[1 - axis], batch, counters),
+        )
         if load(counters, ABORT):
             return EXHAUSTED
-        subtract_centre(desk.P, reader, side.cells.centre, start, stop)
-        if joint:  # only the last worker to stage a tile goes on, with the whole factor
-            _stage(side.stage, tile, desk.P, reader)
-            start = stop = 0
-            if fetch_add(counters, STAGED + s, 1) % tiles == tiles - 1:
-                held = _claim(hall.busy)
-            if held >= 0:
-                room, v, stop = hall.rooms[held], hall.vectors[held], side.factor.shape[1]
-                desk = Desk(own.P, room[0], room[1], room[2], room[3], room[4], v, own.edges)
+        subtract_centre(P, snapshot.shift, side.cells.centre, start, stop)
 
-        violation = descent = 0.0
-        after = written(board)
-        for low in range(start, stop, side.chunk):
-            # Gradient, step and prox.
-            width = desk.edges[1] = min(side.chunk, stop - low)
-            model = Model(desk.P, reader.G, reader.squares, desk.edges, low - start)
-            copy_columns(desk.x, 0, side.factor, low, width)
-            measures = _update(side, side.stage if joint else model, desk, weight, now, rng, board)
-            violation, descent = violation + measures[0], descent + measures[1]
+        # Gradient, step, prox and write.
+        task = Task(target, version, weight, now, shared.relaxation[OVERSHOOT])
+        outcome = Outcome(0, 0.0, 0.0)
+        if not joint:
+            outcome = _update_tile(side, workspace, start, stop, task, rng)
+        else:
+            stage_tile(side.stage, tile, P, snapshot.G, snapshot.squares)
+            if completes_stage(counters, axis, len(side.versions)):
+                outcome = _update_factor(side, workspace, pool, task, rng)
 
-            # Write. The paper's update may be late, but an accelerated one never undoes a newer.
-            after = written(board)
-            if side.sweeps > PLAIN and load(side.writes, slot) != writes:
-                break
-            if side.sweeps != MEASURE:
-                copy_columns(side.factor, low, desk.x, 0, width)
-            if low + width == stop:
-                board.measures[VIOLATION, groups[s] + slot] = violation
-                board.measures[DESCENT, groups[s] + slot] = descent
-                fetch_add(side.writes, slot, 1)
-                entries = 0 if side.sweeps == MEASURE else len(other) * (stop - start)
-                fetch_add(counters, WRITTEN + s, entries)
-        if held >= 0:
-            fetch_add(hall.busy, held, -1)
-        epoch = commit(board, seat, delay(before, after, s))
+        delay = delay_since(before, counters, axis)
+        if outcome.columns:
+            fetch_add(side.versions, target, 1)
+            publish(
+                shared, axis, target, outcome, len(other) * outcome.columns if side.moves else 0
+            )
+        epoch = commit(shared, worker, delay)
         if epoch != PAUSED:
             return epoch
     return PAUSED
 
 
 @subroutine
-def _claim(busy: Array) -> int:
-    """A desk that nobody else holds, or -1. It never waits."""
-    for desk in range(len(busy)):
-        if fetch_add(busy, desk, 1) == 0:
-            return desk
-        fetch_add(busy, desk, -1)
-    return -1
+def _update_tile(
+    side: Side, workspace: Workspace, start: int, stop: int, task: Task, rng: np.random.Generator
+) -> Outcome:
+    """A few columns at a time, so that they stay in the first-level cache."""
+    G, squares = side.snapshot.G, side.snapshot.squares
+    violation = descent = 0.0
+    for low in range(start, stop, side.chunk):
+        workspace.edges[1] = min(side.chunk, stop - low)
+        loss = Quadratic(workspace.P, G, squares, workspace.edges, low - start)
+        outcome = _update_columns(side, loss, workspace, low, task, rng)
+        if not outcome.columns:
+            return outcome
+        violation += outcome.violation
+        descent += outcome.descent
+    return Outcome(stop - start, violation, descent)
 
 
 @subroutine
-def _stage(stage: Model, tile: int, P: Array, reader: Reader) -> None:
-    start, stop = stage.edges[tile], stage.edges[tile + 1]
-    copy_columns(stage.P, start, P, 0, stop - start)
-    copy_columns(stage.G[tile], 0, reader.G[0], 0, len(P))
-    copy(stage.squares[tile], reader.squares[0])
-
-
-@subroutine
-def _update(
+def _update_columns(
     side: Side,
-    model: Model,
-    desk: Desk,
-    weight: float,
-    rule: Rule,
+    loss: Quadratic,
+    workspace: Workspace,
+    start: int,
+    task: Task,
     rng: np.random.Generator,
-    board: Board,
-) -> tuple[float, float]:
-    """Update desk.x. Returns its violation, and its descent if that is known."""
-    if side.sweeps > PLAIN:
-        overshoot = board.dials[OVERSHOOT]
-        return improve(side.sweep, side.sweeps, overshoot, side.reg, model, desk, rule, rng)
-    arguments = side.reg, model, desk, weight, rule, rng, side.sweeps == PLAIN
-    return call_for_number(side.sweep, arguments), 0.0
+) -> Outcome:
+    """Update the columns that this loss is for, from start on, and write them."""
+    width = loss.edges[-1]
+    copy_columns(workspace.x, 0, side.factor, start, width)
+    if side.most_sweeps == 0:  # the paper's update
+        arguments = side.reg, loss, workspace, task.weight, task.rule, rng, side.moves
+        violation = call_for_number(side.sweep, arguments)
+        descent = 0.0
+    else:
+        violation, descent = relaxed_sweeps(
+            side.sweep, side.most_sweeps, task.overshoot, side.reg, loss, workspace, task.rule, rng
+        )
+        if load(side.versions, task.tile) != task.version:  # it must not undo a newer update
+            return Outcome(0, 0.0, 0.0)
+    if side.moves:
+        copy_columns(side.factor, start, workspace.x, 0, width)
+    return Outcome(width, violation, descent)
+
+
+@subroutine
+def _update_factor(
+    side: Side, own: Workspace, pool: Pool, task: Task, rng: np.random.Generator
+) -> Outcome:
+    """The joint update, from what all the tiles have staged."""
+    index = claim(pool.busy)
+    if index < 0:
+        return Outcome(0, 0.0, 0.0)
+    wide = borrowed(pool, index, own)
+    outcome = _update_columns(side, side.stage, wide, side.edges[0], task, rng)
+    release(pool.busy, index)
+    return outcome

@@ -1,11 +1,13 @@
 """SAPALM for any smooth loss: Algorithm 1, calling the user's functions by address."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from sapalm_lib.kernels.scheduling.atomics import call, call_for_number, fetch_add, load
+from sapalm_lib.kernels.scheduling.atomics import fetch_add, load
+from sapalm_lib.kernels.scheduling.choose import group_of, rule_now, select
+from sapalm_lib.kernels.scheduling.epochs import commit
 from sapalm_lib.kernels.scheduling.state import (
     BAD_GRADIENT,
     BAD_LIPSCHITZ,
@@ -18,20 +20,17 @@ from sapalm_lib.kernels.scheduling.state import (
     STAGED,
     SYNCHRONOUS,
     VIOLATION,
-    Board,
-    Seat,
-    commit,
-    group_of,
-    rule_now,
-    select,
+    SharedState,
+    WorkerState,
 )
-from sapalm_lib.kernels.vector.products import copy
+from sapalm_lib.kernels.vector.buffers import copy
+from sapalm_lib.kernels.vector.calls import call, call_for_number
 from sapalm_lib.steps import Rule, step_size, violation
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.jit import kernel, subroutine
 
 
-class Model(NamedTuple):
+class Functions(NamedTuple):
     """A problem's layout, and the addresses of its functions (0 where there is none)."""
 
     offsets: Array  # block j is x[offsets[j]:offsets[j + 1]]
@@ -46,54 +45,58 @@ class Model(NamedTuple):
 
 @kernel
 def work(
-    model: Model,
-    data: Any,
+    functions: Functions,
+    data: object,
     staged: Array,
-    room: Array,
-    move: bool,
-    board: Board,
-    seat: Seat,
+    buffers: Array,
+    moves: bool,
+    shared: SharedState,
+    worker: WorkerState,
     rng: np.random.Generator,
     rule: Rule,
-    quota: int,
+    updates: int,
 ) -> int:
-    """Algorithm 1, for at most quota blocks. Unless move, measure and change nothing."""
-    x, counters = board.x, board.counters
-    for _ in range(quota):
+    """Algorithm 1, for at most this many blocks. Unless x moves, the updates are only measured."""
+    x = shared.x
+    counters = shared.counters
+    for _ in range(updates):
         # Select.
-        j = select(board, seat, rng)
+        j = select(shared, worker, rng)
         if j == EXHAUSTED:
             return EXHAUSTED
-        low, high = model.offsets[j], model.offsets[j + 1]
-        g, w = room[0, : high - low], room[1, : high - low]
+        low, high = functions.offsets[j], functions.offsets[j + 1]
+        g = buffers[0, : high - low]
+        w = buffers[1, : high - low]
 
         # Read: the user's functions see x itself, while the other workers write to it.
         # Gradient, step and prox follow in propose.
         before = load(counters, DONE)
-        fault, gamma, lipschitz = propose(model, data, j, x, x, rule_now(board, rule), rng, g, w)
+        now = rule_now(shared, rule)
+        fault, gamma, lipschitz = propose(functions, data, j, x, x, now, rng, g, w)
         if fault:
-            seat.state[CULPRIT] = j
+            worker.notes[CULPRIT] = j
             return fault
         distance = size = 0.0
         for i in range(high - low):
             distance += (w[i] - x[low + i]) ** 2
             size += max(x[low + i] ** 2, w[i] ** 2)
         share = violation(distance, gamma, lipschitz) if lipschitz else distance
-        board.measures[VIOLATION, j], board.measures[SIZE, j] = share, lipschitz * size
+        shared.measures[VIOLATION, j] = share
+        shared.measures[SIZE, j] = lipschitz * size
 
         # Write. Behind a barrier, the last of a group writes for all, so all read the same x.
         delay = 0
-        if board.schedule == SYNCHRONOUS:
+        if shared.schedule == SYNCHRONOUS:
             copy(staged[low:high], w)
-            first, end = group_of(board, j)
-            if fetch_add(counters, STAGED, 1) % len(model.regs) == end - 1:
-                low, high = model.offsets[first], model.offsets[end]
+            first, end = group_of(shared.blocks.groups, j)
+            if fetch_add(counters, STAGED, 1) % len(functions.regs) == end - 1:
+                low, high = functions.offsets[first], functions.offsets[end]
                 copy(x[low:high], staged[low:high])
             delay = j - first
-        elif move:
+        elif moves:
             delay = load(counters, DONE) - before
             copy(x[low:high], w)
-        epoch = commit(board, seat, delay)
+        epoch = commit(shared, worker, delay)
         if epoch != PAUSED:
             return epoch
     return PAUSED
@@ -101,8 +104,8 @@ def work(
 
 @subroutine
 def propose(
-    model: Model,
-    data: Any,
+    functions: Functions,
+    data: object,
     j: int,
     read: Array,
     x: Array,
@@ -119,27 +122,28 @@ def propose(
     for i in range(len(g)):
         g[i] = np.nan
     if rule.batch:
-        call(model.stochastic_gradient, (j, read, data, int(rule.batch), rng, g))
+        call(functions.stochastic_gradient, (j, read, data, int(rule.batch), rng, g))
     else:
-        call(model.gradient, (j, read, data, g))
+        call(functions.gradient, (j, read, data, g))
     if rule.sigma:
         for i in range(len(g)):
             g[i] += rule.sigma * rng.standard_normal()
     if not _is_finite(g):
         return BAD_GRADIENT, 0.0, 0.0
     # Step.
-    if model.block_lipschitz:
-        lipschitz = call_for_number(model.block_lipschitz, (j, read, data))
+    if functions.block_lipschitz:
+        lipschitz = call_for_number(functions.block_lipschitz, (j, read, data))
     else:
-        lipschitz = model.constants[j]
+        lipschitz = functions.constants[j]
     if not 0 <= lipschitz < np.inf:
         return BAD_LIPSCHITZ, 0.0, 0.0
     gamma = step_size(rule, lipschitz)
     for i in range(len(w)):
-        w[i] = x[model.offsets[j] + i] - gamma * g[i]
+        w[i] = x[functions.offsets[j] + i] - gamma * g[i]
     # Prox.
-    call(model.regs[j, 1], (w, gamma, model.parameters[j], np.bool_(False)))
-    return 0 if _is_finite(w) else BAD_PROX, gamma, lipschitz
+    call(functions.regs[j, 1], (w, gamma, functions.parameters[j], np.bool_(False)))
+    fault = 0 if _is_finite(w) else BAD_PROX
+    return fault, gamma, lipschitz
 
 
 @subroutine
@@ -151,10 +155,10 @@ def _is_finite(v: Array) -> bool:
 
 
 @kernel
-def objective(model: Model, data: Any, x: Array) -> float:
+def objective(functions: Functions, data: object, x: Array) -> float:
     """f(x) + sum_j r_j(x_j)"""
-    total: float = call_for_number(model.value, (x, data))
-    for j in range(len(model.regs)):
-        block = x[model.offsets[j] : model.offsets[j + 1]]
-        total += call_for_number(model.regs[j, 0], (block, model.parameters[j]))
+    total: float = call_for_number(functions.value, (x, data))
+    for j in range(len(functions.regs)):
+        block = x[functions.offsets[j] : functions.offsets[j + 1]]
+        total += call_for_number(functions.regs[j, 0], (block, functions.parameters[j]))
     return total

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sapalm_lib.kernels.scheduling.atomics import call
+from sapalm_lib.kernels.observed.compression import Compressed
+from sapalm_lib.kernels.vector.buffers import aligned
+from sapalm_lib.kernels.vector.calls import call
+from sapalm_lib.kernels.vector.emitter import padded
 from sapalm_lib.kernels.vector.hessian_loops import CHUNK, add_outer_products, gather
-from sapalm_lib.kernels.vector.product_loops import padded
-from sapalm_lib.kernels.vector.products import aligned
 from sapalm_lib.losses.base import (
     CURVATURE,
     DERIVATIVES,
@@ -23,24 +24,13 @@ from sapalm_lib.losses.base import (
     VALUE,
     VALUES,
 )
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.jit import inlined, kernel, reduction
 
-# Rows of Desk.vectors: x as it was read, as it will be written, and the difference.
-OLD, NEW, STEP = range(3)
-_WEIGHT, _CHANGE = 5, 6  # rows of Desk.room, after the loss's own
+_WEIGHT, _TANGENT = 5, 6  # rows of Workspace.table, after the loss's own
 
 
-class Cells(NamedTuple):
-    """The observed cells in compressed form, with a row for each vector of one factor."""
-
-    indptr: Array
-    indices: Array
-    values: Array
-    weights: Array  # empty if all are 1
-
-
-class Losses(NamedTuple):
+class LossHandles(NamedTuple):
     """The distinct losses, and which of them each column of Y has."""
 
     kinds: Array
@@ -53,34 +43,91 @@ class Losses(NamedTuple):
 class View(NamedTuple):
     """The loss as one factor sees it."""
 
-    cells: Cells
-    losses: Losses
+    cells: Compressed
+    losses: LossHandles
     by_rows: bool
-    other: Array  # that factor, with a row for each vector
+    other: Array  # the other factor, with a row for each vector
     other_offsets: Array  # empty if there are none
 
 
-class Desk(NamedTuple):
-    """One worker's room for the vector in hand."""
+class Batch(NamedTuple):
+    """Some of a vector's cells: size of them from first on, wrapping around."""
 
-    B: Array
+    first: int
+    size: int
+    weight: float  # which makes their gradient unbiased
+
+
+class Parabola(NamedTuple):
+    """What a read leaves outside Workspace.G: the offset, and the loss's derivatives in it."""
+
+    offset: float
+    slope: float
+    curvature: float
+
+
+class Workspace(NamedTuple):
+    """One worker's memory for the vector in hand."""
+
+    B: Array  # the other factor's vector for each cell of a chunk, padded
     G: Array
-    vectors: Array  # padded like B
-    terms: Array  # for each cell: x . y, g and h
-    room: Array  # for the loss, in float64
+    # Padded like B: x as it was read, as it will be written, and the difference.
+    old: Array
+    new: Array
+    step: Array
+    # For each cell of a chunk.
+    dots: Array  # x . y
+    slopes: Array  # g
+    curvatures: Array  # h
+    table: Array  # in which the loss works, in float64
     order: Array  # 0, 1, 2, ...
-    v: Array  # three vectors of the rank's length, in float64, as are the next two
+    # Of the rank's length, in float64.
+    v: Array  # what the prox acts on
+    gains: Array  # of each choice of a one-hot vector
+    gradient: Array  # at old
     squares: Array  # the other factor's mean squares
     largest: Array  # L_j, over a tile
 
 
-def new_desk(rank: int, dtype: np.dtype) -> Desk:
-    """Allocate a Desk."""
+def new_workspace(rank: int, dtype: np.dtype) -> Workspace:
+    """For a factor of this rank."""
     width = padded(rank, dtype.itemsize)
-    shapes = (CHUNK, width), (width + 2, width), (3, width), (3, CHUNK)
-    B, G, vectors, terms = (aligned(shape, dtype) for shape in shapes)
-    room, v = (aligned(shape, np.dtype(np.float64)) for shape in ((7, CHUNK), (5, rank)))
-    return Desk(B, G, vectors, terms, room, np.arange(CHUNK, dtype=np.int32), v[:3], v[3], v[4])
+    double = np.dtype(np.float64)
+    old, new, step = aligned((3, width), dtype)
+    dots, slopes, curvatures = aligned((3, CHUNK), dtype)
+    v, gains, gradient, squares, largest = aligned((5, rank), double)
+    return Workspace(
+        B=aligned((CHUNK, width), dtype),
+        G=aligned((width + 2, width), dtype),
+        old=old,
+        new=new,
+        step=step,
+        dots=dots,
+        slopes=slopes,
+        curvatures=curvatures,
+        table=aligned((7, CHUNK), double),
+        order=np.arange(CHUNK, dtype=np.int32),
+        v=v,
+        gains=gains,
+        gradient=gradient,
+        squares=squares,
+        largest=largest,
+    )
+
+
+@inlined
+def take_vector(old: Array, vectors: Array, offsets: Array, i: int) -> float:
+    """Copy vector i to old, and return its offset."""
+    x = vectors[i]
+    for k in range(len(x)):
+        old[k] = x[k]
+    return np.float64(offsets[i]) if len(offsets) else 0.0
+
+
+@inlined
+def all_cells(indptr: Array, i: int) -> Batch:
+    """Of vector i."""
+    return Batch(0, indptr[i + 1] - indptr[i], 1.0)
 
 
 @inlined
@@ -88,158 +135,150 @@ def read(
     view: View,
     i: int,
     offset: float,
-    batch: tuple[int, int],
-    scales: tuple[float, float],
+    batch: Batch,
+    stiffness: float,
     bounded: bool,
-    desk: Desk,
-) -> tuple[float, float]:
-    """Form desk.G at OLD, with g and h times these scales. Returns the sums of g and of h.
+    workspace: Workspace,
+) -> Parabola:
+    """Form workspace.G at old, with its curvature multiplied by stiffness.
 
-    The batch is a first cell and a count, and wraps around. If bounded, h is Lipschitz's bound.
+    If bounded, each h is the loss's Lipschitz bound.
     """
-    slope = curvature = 0.0
-    flat, done = desk.G.reshape(-1), 0
+    table = workspace.table
+    flat = workspace.G.reshape(-1)
     for k in range(len(flat)):
         flat[k] = 0
-    while done < batch[1]:
+    slope = curvature = 0.0
+    done = 0
+    while done < batch.size:
         start, count = _next_chunk(view.cells.indptr, i, batch, done)
-        _predict(view, start, count, offset, desk)
-        _apply(view, i, start, count, DERIVATIVES, bounded, desk.room)
-        g, h = desk.terms[1, :count], desk.terms[2, :count]
-        slope += _weigh(g, desk.room[SLOPE], desk.room[_WEIGHT], scales[0])
-        curvature += _weigh(h, desk.room[CURVATURE], desk.room[_WEIGHT], scales[1])
-        add_outer_products(desk.G, desk.B, h, g, view.other, view.cells.indices, start + CHUNK)
+        _predict(view, start, count, offset, workspace)
+        _call_losses(view, i, start, count, DERIVATIVES, bounded, table)
+        g = workspace.slopes[:count]
+        h = workspace.curvatures[:count]
+        slope += _weigh(g, table[SLOPE], table[_WEIGHT], batch.weight)
+        curvature += _weigh(h, table[CURVATURE], table[_WEIGHT], batch.weight * stiffness)
+        add_outer_products(
+            workspace.G, workspace.B, h, g, view.other, view.cells.indices, start + CHUNK
+        )
         done += count
-    return slope, curvature
+    return Parabola(offset, slope, curvature)
 
 
 @inlined
-def bend(
-    view: View, i: int, offset: float, shift: float, batch: tuple[int, int], desk: Desk
+def rise_above_tangent(
+    view: View, i: int, offset: float, shift: float, batch: Batch, workspace: Workspace
 ) -> tuple[float, float]:
-    """How far the loss rises above its tangent over STEP, and how far the parabola does.
+    """How far the loss rises above its tangent over workspace.step, and how far the parabola does.
 
     shift is the step of the offset. Both figures come from one read, whatever others write.
     """
-    room, done = desk.room, 0
+    table = workspace.table
     actual = expected = 0.0
-    while done < batch[1]:
+    done = 0
+    while done < batch.size:
         start, count = _next_chunk(view.cells.indptr, i, batch, done)
-        _predict(view, start, count, offset, desk)
-        _apply(view, i, start, count, DERIVATIVES, False, room)
-        _apply(view, i, start, count, VALUES, False, room)
-        gather(desk.B, desk.B, desk.order[:count], desk.vectors[STEP], desk.terms[0])
+        _predict(view, start, count, offset, workspace)
+        _call_losses(view, i, start, count, DERIVATIVES, False, table)
+        _call_losses(view, i, start, count, VALUES, False, table)
+        gather(workspace.B, workspace.B, workspace.order[:count], workspace.step, workspace.dots)
         for t in range(count):
-            change, before = desk.terms[0, t] + shift, room[VALUE, t]
-            room[PREDICTION, t] += change
-            rounding = abs(before) + room[CURVATURE, t] * (1 + room[PREDICTION, t] ** 2)
-            room[_CHANGE, t] = before + room[SLOPE, t] * change + 1e-14 * rounding
-            expected += 0.5 * room[_WEIGHT, t] * room[CURVATURE, t] * change**2
-        _apply(view, i, start, count, VALUES, False, room)
+            change = workspace.dots[t] + shift
+            before = table[VALUE, t]
+            table[PREDICTION, t] += change
+            rounding = abs(before) + table[CURVATURE, t] * (1 + table[PREDICTION, t] ** 2)
+            table[_TANGENT, t] = before + table[SLOPE, t] * change + 1e-14 * rounding
+            expected += 0.5 * table[_WEIGHT, t] * table[CURVATURE, t] * change**2
+        _call_losses(view, i, start, count, VALUES, False, table)
         for t in range(count):
-            actual += room[_WEIGHT, t] * (room[VALUE, t] - room[_CHANGE, t])
+            actual += table[_WEIGHT, t] * (table[VALUE, t] - table[_TANGENT, t])
         done += count
     return actual, expected
 
 
 @kernel
-def loss(view: View, vectors: Array, offsets: Array, first: int, last: int, desk: Desk) -> float:
+def loss(
+    view: View, vectors: Array, offsets: Array, first: int, last: int, workspace: Workspace
+) -> float:
     """The weighted loss of the cells of these vectors."""
-    total, indptr = 0.0, view.cells.indptr
+    indptr = view.cells.indptr
+    table = workspace.table
+    total = 0.0
     for i in range(first, last):
-        offset = take(desk, vectors, offsets, i)
+        offset = take_vector(workspace.old, vectors, offsets, i)
         for start in range(indptr[i], indptr[i + 1], CHUNK):
             count = min(indptr[i + 1] - start, CHUNK)
-            _predict(view, start, count, offset, desk)
-            _apply(view, i, start, count, VALUES, False, desk.room)
-            total += _weigh(desk.terms[1, :count], desk.room[VALUE], desk.room[_WEIGHT], 1.0)
+            _predict(view, start, count, offset, workspace)
+            _call_losses(view, i, start, count, VALUES, False, table)
+            total += _weigh(workspace.slopes[:count], table[VALUE], table[_WEIGHT], 1.0)
     return total
 
 
-@kernel
-def compress(cells: Cells, own: Array, other: Array, values: Array, weights: Array) -> None:
-    """Fill the cells from triples, by a counting sort. indptr is zeros, with a spare one last."""
-    ends, indices, out = cells.indptr, cells.indices, cells.values
-    for i in own:
-        ends[i + 2] += 1
-    for i in range(2, len(ends)):
-        ends[i] += ends[i - 1]
-    for cell in range(len(own)):
-        place = ends[own[cell] + 1]
-        ends[own[cell] + 1] = place + 1
-        indices[place], out[place] = other[cell], values[cell]
-        if len(weights):
-            cells.weights[place] = weights[cell]
-
-
-@kernel
-def find_duplicate(indptr: Array, indices: Array, seen: Array) -> tuple[int, int]:
-    """A cell that is given twice, or (-1, -1). seen is -1 for each possible index."""
-    for i in range(len(indptr) - 1):
-        for j in indices[indptr[i] : indptr[i + 1]]:
-            if seen[j] == i:
-                return i, int(j)
-            seen[j] = i
-    return -1, -1
+@inlined
+def _next_chunk(indptr: Array, i: int, batch: Batch, done: int) -> tuple[int, int]:
+    """Its first cell, and its length."""
+    start = indptr[i] + batch.first + done
+    end = indptr[i + 1]
+    if start >= end:
+        start -= end - indptr[i]
+    return start, min(end - start, batch.size - done, CHUNK)
 
 
 @inlined
-def take(desk: Desk, vectors: Array, offsets: Array, i: int) -> float:
-    """Copy vector i to OLD, and return its offset."""
-    old, x = desk.vectors[OLD], vectors[i]
-    for k in range(len(x)):
-        old[k] = x[k]
-    return np.float64(offsets[i]) if len(offsets) else 0.0
-
-
-@inlined
-def _next_chunk(indptr: Array, i: int, batch: tuple[int, int], done: int) -> tuple[int, int]:
-    start, end = indptr[i] + batch[0] + done, indptr[i + 1]
-    start = start if start < end else start - (end - indptr[i])
-    return start, min(end - start, batch[1] - done, CHUNK)
-
-
-@inlined
-def _predict(view: View, start: int, count: int, offset: float, desk: Desk) -> None:
-    """Fill B, and the room's inputs and weights, for these cells."""
-    cells, base, dots = view.cells, view.losses.mean + offset, desk.terms[0]
-    indices, values = cells.indices[start : start + count], cells.values[start : start + count]
-    u, a, w = desk.room[PREDICTION], desk.room[OBSERVED], desk.room[_WEIGHT]
-    gather(desk.B, view.other, indices, desk.vectors[OLD], dots)
+def _predict(view: View, start: int, count: int, offset: float, workspace: Workspace) -> None:
+    """Fill B, and the table's inputs and weights, for these cells."""
+    indices = view.cells.indices[start : start + count]
+    values = view.cells.values[start : start + count]
+    weights = view.cells.weights[start : start + count]
+    u = workspace.table[PREDICTION]
+    a = workspace.table[OBSERVED]
+    w = workspace.table[_WEIGHT]
+    dots = workspace.dots
+    gather(workspace.B, view.other, indices, workspace.old, dots)
+    base = view.losses.mean + offset
+    # Each of these loops vectorizes only by itself.
     for t in range(count):
         u[t] = base + dots[t]
     for t in range(count):
         a[t] = values[t]
     for t in range(count):
         w[t] = 1.0
-    for t in range(count if len(view.other_offsets) else 0):
-        u[t] += view.other_offsets[np.uint32(indices[t])]
-    weights = cells.weights[start : start + count]
     for t in range(len(weights)):
         w[t] = weights[t]
+    if len(view.other_offsets):
+        for t in range(count):
+            u[t] += view.other_offsets[np.uint32(indices[t])]
 
 
 @inlined
-def _apply(
-    view: View, i: int, start: int, count: int, task: int, bounded: bool, room: Array
+def _call_losses(
+    view: View, i: int, start: int, count: int, task: int, bounded: bool, table: Array
 ) -> None:
     """Call the loss of each run of cells that share one."""
-    losses, indices, low = view.losses, view.cells.indices[start:], 0
-    mixed = view.by_rows and len(losses.addresses) > 1
+    losses = view.losses
+    columns = view.cells.indices[start:]
+    is_mixed = view.by_rows and len(losses.addresses) > 1
+    low = 0
     while low < count:
-        kind = losses.kinds[indices[low] if mixed else 0 if view.by_rows else i]
-        high = low + 1 if mixed else count
-        while high < count and losses.kinds[indices[high]] == kind:
-            high += 1
-        arguments = room, np.int64(low), np.int64(high), losses.parameters[kind], np.int64(task)
+        if is_mixed:
+            kind = losses.kinds[columns[low]]
+            high = low + 1
+            while high < count and losses.kinds[columns[high]] == kind:
+                high += 1
+        else:
+            kind = losses.kinds[0 if view.by_rows else i]
+            high = count
+        arguments = table, np.int64(low), np.int64(high), losses.parameters[kind], np.int64(task)
         call(losses.addresses[kind], arguments)
-        for t in range(low, high if bounded and losses.bounds[kind] < math.inf else low):
-            room[CURVATURE, t] = losses.bounds[kind]
+        if bounded and losses.bounds[kind] < math.inf:
+            for t in range(low, high):
+                table[CURVATURE, t] = losses.bounds[kind]
         low = high
 
 
 @reduction
 def _weigh(out: Array, terms: Array, weights: Array, scale: float) -> float:
+    """out = scale * weights * terms. Returns its sum."""
     total = 0.0
     for t in range(len(out)):
         term = scale * weights[t] * terms[t]

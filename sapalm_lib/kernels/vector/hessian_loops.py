@@ -4,37 +4,44 @@ B holds the other factor's vector for each cell in hand, as rows padded with zer
 vectors. G is as wide as B, with that many rows and two more: COUPLING and GRADIENT.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
-from sapalm_lib.kernels.vector.product_loops import I64, Emitter, Value
+from sapalm_lib.kernels.vector.emitter import I64, Emitter, Intrinsic, Value
 
 CHUNK = 128  # cells in hand at once
 COUPLING, GRADIENT = -2, -1
 
 
-def _reader(context: Any, builder: Any, kind: Any, value: Value) -> Any:
-    """at(i) is the address of entry i of a contiguous vector."""
-    data = context.make_array(kind)(context, builder, value).data
-    return lambda i: builder.gep(data, [i])
-
-
 @intrinsic
-def gather(typing: Any, B: Any, F: Any, indices: Any, x: Any, dots: Any) -> Any:
+def gather(
+    typing: Context,
+    B: types.Array,
+    F: types.Array,
+    indices: types.Array,
+    x: types.Array,
+    dots: types.Array,
+) -> Intrinsic:
     """B[t] = F[indices[t]] and dots[t] = B[t] @ x, for a padded x."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[Value]
+    ) -> None:
         e = Emitter(context, builder, B.dtype)
-        (at_b, _), (at_f, (_, rank)) = map(e.matrix, signature.args[:2], args)
-        index, at_x, at_dot = (
-            _reader(context, builder, signature.args[a], args[a]) for a in (2, 3, 4)
-        )
-        count = context.make_array(indices)(context, builder, args[2]).nitems
+        at_b, _ = e.matrix(B, args[0])
+        at_f, (_, rank) = e.matrix(F, args[1])
+        index, count = e.entries(indices, args[2])
+        at_x, _ = e.entries(x, args[3])
+        at_dot, _ = e.entries(dots, args[4])
         last = builder.and_(builder.sub(rank, I64(1)), I64(-e.lanes))
-        mask, x_last = e.mask(last, rank), e.load(at_x(last))
+        mask = e.mask(last, rank)
+        x_last = e.load(at_x(last))
         with e.loop(count) as t:
             row = builder.sext(builder.load(index(t)), I64)
             y = e.load(at_f(row, last), mask)
@@ -52,48 +59,56 @@ def gather(typing: Any, B: Any, F: Any, indices: Any, x: Any, dots: Any) -> Any:
 
 @intrinsic
 def add_outer_products(
-    typing: Any, G: Any, B: Any, h: Any, g: Any, F: Any, indices: Any, ahead: Any
-) -> Any:
+    typing: Context,
+    G: types.Array,
+    B: types.Array,
+    h: types.Array,
+    g: types.Array,
+    F: types.Array,
+    indices: types.Array,
+    ahead: types.Integer,
+) -> Intrinsic:
     """Add h[t] B[t] B[t]^T to G's upper triangle, h[t] B[t] to COUPLING and g[t] B[t] to GRADIENT.
 
     Meanwhile fetch the rows of F that the cells from indices[ahead] on will want.
     """
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[Value]
+    ) -> None:
         e = Emitter(context, builder, G.dtype)
-        (at_g, (_, width)), (at_b, _) = map(e.matrix, signature.args[:2], args)
+        at_g, (_, width) = e.matrix(G, args[0])
+        at_b, _ = e.matrix(B, args[1])
+        curvature, count = e.entries(h, args[2])
+        slope, _ = e.entries(g, args[3])
         at_f, (_, rank) = e.matrix(F, args[4])
-        curvature, slope, index = (
-            _reader(context, builder, signature.args[a], args[a]) for a in (2, 3, 5)
-        )
-        count, cells = (
-            context.make_array(signature.args[a])(context, builder, args[a]).nitems for a in (2, 5)
-        )
-        last, unit = builder.sub(cells, I64(1)), min(e.lanes, 4)
+        index, cells = e.entries(indices, args[5])
+        last = builder.sub(cells, I64(1))
+        unit = min(e.lanes, 4)
 
         def block(i: Value, j: Value, height: int, diagonal: bool) -> None:
-            sums = e.sums(height + 2 * diagonal, 1)
+            sums = e.sums(
+                height + 2 if diagonal else height, 1
+            )  # two more for COUPLING and GRADIENT
             with e.loop(count) as t:
-                y, weight = e.load(at_b(t, j)), e.splat(builder.load(curvature(t)))
+                y = e.load(at_b(t, j))
+                weight = e.splat(builder.load(curvature(t)))
                 first = at_b(t, i)
                 left = (e.splat(builder.load(builder.gep(first, [I64(a)]))) for a in range(height))
                 e.accumulate(sums[:height], left, [builder.fmul(weight, y)])
                 if diagonal:
                     e.accumulate(sums[height:], [weight, e.splat(builder.load(slope(t)))], [y])
-                    later = builder.add(args[6], t)
-                    later = builder.select(builder.icmp_signed("<", later, last), later, last)
+                    later = e.minimum(builder.add(args[6], t), last)
                     e.fetch(at_f(builder.sext(builder.load(index(later)), I64), j), level=1)
             rows = [builder.add(i, I64(a)) for a in range(height)]
-            for (total,), row in zip(
-                sums, [*rows, width, builder.add(width, I64(1))], strict=False
-            ):
+            rows += [width, builder.add(width, I64(1))]
+            for (total,), row in zip(sums, rows, strict=False):
                 e.add_to(at_g(row, j), builder.load(total), None)
 
         with cgutils.for_range_slice(builder, I64(0), rank, I64(e.lanes)) as (j, _):
             with cgutils.for_range_slice(builder, I64(0), j, I64(e.lanes)) as (i, _):
                 block(i, j, e.lanes, False)
-            left = builder.sub(rank, j)
-            left = builder.select(builder.icmp_signed("<", left, I64(e.lanes)), left, I64(e.lanes))
+            left = e.minimum(builder.sub(rank, j), I64(e.lanes))
             units = builder.udiv(builder.add(left, I64(unit - 1)), I64(unit))
             for case in e.cases(units, e.lanes // unit):
                 block(j, j, case * unit, True)
@@ -103,16 +118,26 @@ def add_outer_products(
 
 @intrinsic
 def add_multiples(
-    typing: Any, G: Any, start: Any, stop: Any, c: Any, scale: Any, row: Any, first: Any
-) -> Any:
+    typing: Context,
+    G: types.Array,
+    start: types.Integer,
+    stop: types.Integer,
+    c: types.Array,
+    scale: types.Float,
+    row: types.Integer,
+    first: types.Integer,
+) -> Intrinsic:
     """G[r, first:] += scale * c[r - start] * G[row, first:], for r from start to stop.
 
     It begins at the whole vector that holds column first.
     """
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[Value]
+    ) -> None:
         e = Emitter(context, builder, G.dtype)
-        (at_g, (_, width)), at_c = e.matrix(G, args[0]), _reader(context, builder, c, args[3])
+        at_g, (_, width) = e.matrix(G, args[0])
+        at_c, _ = e.entries(c, args[3])
         begin = builder.and_(args[6], I64(-e.lanes))
         with cgutils.for_range_slice(builder, begin, width, I64(e.lanes)) as (j, _):
             source = builder.fmul(e.splat(args[4]), e.load(at_g(args[5], j)))

@@ -5,28 +5,26 @@ Each block of components prefetches its share of the piece of B that comes next,
 memory is read while the arithmetic runs.
 """
 
-import ctypes
 import functools
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
-from sapalm_lib.kernels.scheduling.atomics import call
+from sapalm_lib.kernels.vector.calls import call
+from sapalm_lib.kernels.vector.emitter import VECTOR_BYTES
 from sapalm_lib.kernels.vector.product_loops import (
     HEIGHT,
     STRIP_BYTES,
     STRIP_LINES,
-    VECTOR_BYTES,
     WIDTH,
     add_combinations,
     add_dots,
 )
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.jit import address, kernel, subroutine
 
-_THIN = 4  # up to this many blocks of components, memory sets the pace rather than arithmetic
+_THIN = 4  # up to this many blocks of components, memory is the limit rather than arithmetic
 # Long dots pay for summing across the lanes. But with 16 registers, each number of F that is loaded
 # serves only two rows of B, so F's block must be short enough to stay in the first-level cache.
 # A band is the rows of B that this block then serves, with few components and with many.
@@ -47,49 +45,12 @@ def products_for(dtype: np.dtype) -> Products:
     return Products(address(add_product, signature), address(add_product_transposed, signature))
 
 
-def scratch(rows: int, columns: int, dtype: np.dtype, allocate: Any = np.empty) -> Array:
-    """Room for a matrix, each row starting on a cache line. Kernels use its leading columns."""
-    line = 64 // dtype.itemsize
-    stride = (-(-columns // line) | 1) * line  # an odd count of lines spreads over cache sets
-    return aligned((rows, stride), dtype, allocate)
-
-
-def aligned(shape: tuple[int, ...], dtype: np.dtype, allocate: Any = np.zeros) -> Array:
-    """An array that starts on a cache line, and shares its last one with no other."""
-    size = math.prod(shape)
-    buffer = allocate(size + 128 // dtype.itemsize, dtype)
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(buffer.data)) % 64 // dtype.itemsize
-    return np.asarray(buffer[start : start + size]).reshape(shape)
-
-
-@subroutine
-def copy(out: Array, source: Array) -> None:
-    """out[:] = source, for vectors."""
-    for i in range(len(source)):
-        out[i] = source[i]
-
-
-@subroutine
-def copy_columns(out: Array, at: int, source: Array, start: int, width: int) -> None:
-    """out[:, at:at + width] = source[:, start:start + width]"""
-    for k in range(len(source)):
-        copy(out[k, at : at + width], source[k, start : start + width])
-
-
-@subroutine
-def clear(out: Array, width: int) -> None:
-    """out[:, :width] = 0"""
-    for k in range(len(out)):
-        row = out[k]
-        for i in range(width):
-            row[i] = 0
-
-
 @kernel
 def add_product(out: Array, F: Array, B: Array) -> None:
     """out += F @ B"""
     blocks = -(-len(F) // HEIGHT)
-    strip, stride = STRIP_BYTES // B.itemsize, B.strides[0]
+    strip = STRIP_BYTES // B.itemsize
+    stride = B.strides[0]
     gap = -(-STRIP_BYTES // (blocks * STRIP_LINES - 1))  # the hints span both ends of a strip
     depth = 64 if blocks <= _THIN else 128  # a strip stays in cache while the components pass
     for i in range(0, len(B), depth):
@@ -107,7 +68,8 @@ def add_product(out: Array, F: Array, B: Array) -> None:
 def add_product_transposed(out: Array, F: Array, B: Array) -> None:
     """out += F @ B.T"""
     blocks = -(-len(F) // HEIGHT)
-    length, stride = _DOT_BYTES // B.itemsize, B.strides[0]
+    length = _DOT_BYTES // B.itemsize
+    stride = B.strides[0]
     band = _THIN_BAND if blocks <= _THIN else _THICK_BAND
     for j in range(0, B.shape[1], length):
         end = min(j + length, B.shape[1])

@@ -1,38 +1,44 @@
-"""The form of a factorization with every cell and the squared loss: products of tiles."""
+"""The layout of a factorization with every cell and the squared loss: products of tiles."""
 
 import functools
-from typing import Any
+from typing import Generic, TypeVar
 
 import numba
 import numpy as np
 
-from sapalm_lib.inputs.matrix import Local, Matrix
-from sapalm_lib.kernels.complete import sweeps as updates
-from sapalm_lib.kernels.complete import tile_loop as tiles
-from sapalm_lib.kernels.scheduling.state import ACCELERATED
-from sapalm_lib.kernels.vector.products import scratch
-from sapalm_lib.problems.base import Kernel
-from sapalm_lib.problems.factorization import starts as _starts
-from sapalm_lib.problems.factorization.layout import Form, Offsets, Regularizers, Triplets, widest
-from sapalm_lib.prox.base import COMPONENT, VECTOR, VERTEX, Regularizer
+from sapalm_lib.inputs.matrix import LocalMatrix, Matrix
+from sapalm_lib.kernels.complete import staging, sweeps, tile_loop
+from sapalm_lib.kernels.scheduling.state import new_shared_state
+from sapalm_lib.problems.factorization import starts
+from sapalm_lib.problems.factorization.layout import Layout, tile_blocks, widest
+from sapalm_lib.problems.factorization.model import Model, Offsets
+from sapalm_lib.problems.factorization.svd import Triplets, leading_singular
+from sapalm_lib.problems.threads import Kernel, ThreadWorkers
+from sapalm_lib.problems.workers import Mode, Plan, Workers
+from sapalm_lib.prox.base import COMPONENT, VECTOR, VERTEX
 from sapalm_lib.steps import Rule
 from sapalm_lib.utils import jit
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils.arrays import Array
 
-_ADDRESSES: dict[tuple[Any, np.dtype], int] = {}
+M = TypeVar("M", bound=Matrix)
 
 
-class Complete(Form):
-    """x holds the rows of X, and then those of Y."""
+class MatrixLayout(Layout, Generic[M]):
+    """All that needs only the matrix's products. x holds the rows of X, and then those of Y."""
 
-    def __init__(self, matrix: Matrix, rank: int, regs: Regularizers) -> None:
-        self.matrix, self.rank, self.regs = matrix, rank, regs
-        self.shape, self.dtype, self.work = matrix.A.shape, matrix.A.dtype, 2.0 * rank * matrix.cost
-        self.spread, self.norm = matrix.spread, matrix.norm
+    def __init__(self, matrix: M, model: Model) -> None:
+        self.matrix = matrix
+        self.model = model
+        self.shape = matrix.shape
+        self.dtype = matrix.dtype
+        self.work = 2.0 * model.rank * matrix.cost
+        self.spread = matrix.spread
+        self.norm = matrix.norm
 
     def factors(self, x: Array) -> tuple[Array, Array]:
-        cut = self.rank * self.shape[0]
-        return x[:cut].reshape(self.rank, -1), x[cut:].reshape(self.rank, -1)
+        rank = self.model.rank
+        cut = rank * self.shape[0]
+        return x[:cut].reshape(rank, -1), x[cut:].reshape(rank, -1)
 
     def pack(self, X: Array, Y: Array, offsets: Offsets | None) -> Array:
         return np.concatenate([X.ravel(), Y.ravel()], dtype=self.dtype)
@@ -42,82 +48,89 @@ class Complete(Form):
 
     def start(self, name: str | None, rng: np.random.Generator, threads: int) -> list[Array]:
         if name == "random":
-            return _starts.random(self.shape, self.matrix.size, self.rank, self.regs, rng)
-        return _starts.svd(self.matrix, self.rank, self.regs, rng, threads)
+            return starts.random(self.shape, self.matrix.typical_size, self.model, rng)
+        return starts.from_svd(self.matrix, self.model, rng, threads)
 
-    def complete(self) -> Matrix:
+    def filled_matrix(self) -> Matrix:
         return self.matrix
 
     def residual(self, x: Array, count: int, rng: np.random.Generator, threads: int) -> Triplets:
         X, Y = (F.astype(np.float64) for F in self.factors(x))
-        return _starts.leading_singular(self.matrix, count, rng, threads, (X, Y))
+        return leading_singular(self.matrix, count, rng, threads, minus=(X, Y))
 
-    def edges(self, axis: int, threads: int) -> Array:
-        assert isinstance(self.matrix, Local)
-        return self.matrix.edges(axis, self.rank, threads)
 
-    def kernels(self, x: Array, count: int, threads: int, pace: int) -> list[Kernel]:
-        matrix, factors, regs = self.matrix, self.factors(x), self.regs
-        assert isinstance(matrix, Local)
-        rank, dtype = self.rank, self.dtype
-        stages = [_stage(matrix, axis, rank, regs[axis], threads) for axis in (0, 1)]
-        widths = [widest(stage.edges) for stage in stages]
-        chunk = min(max(widths), updates.chunk(rank, dtype))
-        desks = [updates.new_desk(rank, max(widths), chunk, dtype) for _ in range(count)]
+class CompleteLayout(MatrixLayout[LocalMatrix]):
+    """For kernels/complete/, on a matrix that is in this process."""
+
+    def workers(self, x: Array, plan: Plan) -> Workers:
+        edges = self.edges(plan.threads)
+        shared = new_shared_state(x, tile_blocks(self, edges, plan), plan.schedule, self.scale)
+        return ThreadWorkers(shared, self.kernels(x, edges, plan.mode, len(plan.rngs)), plan.rngs)
+
+    def edges(self, threads: int) -> list[Array]:
+        """For each factor: where each of its tiles starts, and then the number of its columns."""
+        return [self.matrix.edges(axis, self.model.rank, threads) for axis in (0, 1)]
+
+    def kernels(self, x: Array, edges: list[Array], mode: Mode, count: int) -> list[Kernel]:
+        """This many kernels, which share x."""
+        rank = self.model.rank
+        tile = max(map(widest, edges))
+        chunk = min(tile, sweeps.chunk_width(rank, self.dtype))
+        workspaces = [sweeps.new_workspace(rank, tile, chunk, self.dtype) for _ in range(count)]
+        sides = [self._sides(x, axis, edges[axis], chunk, mode, workspaces) for axis in (0, 1)]
         joint = [
-            F.shape[1] * (reg._scope == COMPONENT) for F, reg in zip(factors, regs, strict=True)
+            n for n, reg in zip(self.shape, self.model.regs, strict=True) if reg.scope == COMPONENT
         ]
-        hall = tiles.Hall(*updates.new_rooms(2, rank, max(joint), dtype), np.zeros(2, np.int64))
-        sides: list[list[tiles.Side]] = []
-        for axis, (factor, reg, stage) in enumerate(zip(factors, regs, stages, strict=True)):
-            readers = [matrix.new_reader(axis, rank) for _ in desks]
-            cells = matrix.cells(axis)
-            handle = reg._handle(rank)
-            reader = readers[0]
-            desk = desks[0]
-            writes = np.zeros(len(stage.edges) - 1, np.int64)
-            to_read = desk.P, cells, 0, 0, reader, factor, 0, reader.runs, writes
-            to_sweep = handle, stage, desk, 1.0, Rule(), jit.SOME_GENERATOR, True
-            sweep = updates.sweep_components if reg._scope < VECTOR else updates.sweep_vectors
-            shared = (
-                factor,
-                cells,
-                _address(matrix.read, numba.void, to_read, dtype),
-                handle,
-                _address(sweep, numba.float64, to_sweep, dtype),
-                most_sweeps(matrix, factor, reg) if pace == ACCELERATED else pace,
-                joint[axis] or chunk,
-                stage,
-                writes,
-            )
-            sides.append([tiles.Side(*shared, reader) for reader in readers])
-        work = jit.direct(tiles.work, (type(matrix), dtype))
+        pool = staging.new_pool(rank, max(joint, default=0), self.dtype)
+        work = jit.direct(tile_loop.work, (type(self.matrix), self.dtype))
         return [
-            functools.partial(work, (x, y), desk, hall)
-            for x, y, desk in zip(*sides, desks, strict=True)
+            functools.partial(work, (x_side, y_side), workspace, pool)
+            for x_side, y_side, workspace in zip(*sides, workspaces, strict=True)
         ]
 
+    def most_sweeps(self, axis: int) -> int:
+        """After one product, in an accelerated fit: together they take about half as long as it."""
+        scope = self.model.regs[axis].scope
+        if scope == VERTEX:  # one sweep is exact, and a second confirms it
+            return 2
+        sweep_cost = self.shape[axis] * (self.model.rank + 25)
+        count = min(max(round(1 + 0.5 * self.matrix.cost / sweep_cost), 3), 10)
+        return 2 * count if scope >= VECTOR else count
 
-def _stage(matrix: Local, axis: int, rank: int, reg: Regularizer, threads: int) -> updates.Model:
-    edges, dtype = matrix.edges(axis, rank, threads), matrix.A.dtype
-    if reg._scope != COMPONENT:
-        none = np.empty((0, 0, 0), dtype)
-        return updates.Model(none.reshape(0, 0), none, np.empty((0, 0)), edges, 0)
-    P = scratch(rank, int(edges[-1]), dtype, np.zeros)
-    G = np.zeros((len(edges) - 1, rank, rank), dtype)
-    return updates.Model(P, G, np.zeros((len(G), rank)), edges, 0)
+    def _sides(
+        self,
+        x: Array,
+        axis: int,
+        edges: Array,
+        chunk: int,
+        mode: Mode,
+        workspaces: list[sweeps.Workspace],
+    ) -> list[tile_loop.Side]:
+        """Each worker's view of one factor."""
+        rank = self.model.rank
+        factor = self.factors(x)[axis]
+        reg = self.model.regs[axis].handle(rank)
+        cells = self.matrix.cells(axis)
+        snapshots = [self.matrix.new_snapshot(axis, rank) for _ in workspaces]
+        stage = staging.new_stage(rank, edges if reg.scope == COMPONENT else edges[:1], self.dtype)
+        versions = np.zeros(len(edges) - 1, np.int64)
 
-
-def most_sweeps(matrix: Matrix, factor: Array, reg: Regularizer) -> int:
-    """The most sweeps after one product: together they take about half as long as it does."""
-    if reg._scope == VERTEX:  # one sweep is exact, and a second confirms it
-        return ACCELERATED
-    sweeps = round(1 + 0.5 * matrix.cost / (factor.shape[1] * (len(factor) + 25)))
-    return min(max(sweeps, 3), 10) * (2 if reg._scope >= VECTOR else 1)
-
-
-def _address(function: Any, returns: Any, example: tuple[Any, ...], dtype: np.dtype) -> int:
-    """Compile or load a function for arguments like these, whose types follow from dtype."""
-    if (function, dtype) not in _ADDRESSES:
-        _ADDRESSES[function, dtype] = jit.address(function, returns(*map(numba.typeof, example)))
-    return _ADDRESSES[function, dtype]
+        # numba compiles the read and the sweep for arguments like these.
+        own, snapshot = workspaces[0], snapshots[0]
+        to_read = own.P, cells, 0, 0, snapshot, factor, 0, snapshot.runs, versions
+        to_sweep = reg, stage, own, 1.0, Rule(), jit.SOME_GENERATOR, True
+        first = tile_loop.Side(
+            factor=factor,
+            cells=cells,
+            read=jit.address_for(self.matrix.read, numba.void, to_read, self.dtype),
+            reg=reg,
+            sweep=jit.address_for(sweeps.sweep_for(reg.scope), numba.float64, to_sweep, self.dtype),
+            moves=mode is not Mode.MEASURE,
+            most_sweeps=self.most_sweeps(axis) if mode is Mode.ACCELERATED else 0,
+            edges=edges,
+            chunk=chunk,
+            stage=stage,
+            versions=versions,
+            snapshot=snapshot,
+        )
+        return [first, *(first._replace(snapshot=snapshot) for snapshot in snapshots[1:])]

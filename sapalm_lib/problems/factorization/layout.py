@@ -1,43 +1,32 @@
-"""What a factorization needs from its data: complete and squared, or observed cell by cell."""
+"""A layout puts a model's factors into the flat vector x, scores it, and sets up a kernel on it."""
 
-import warnings
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
 
 import numpy as np
 
+from sapalm_lib.inputs.column_losses import ColumnLosses
 from sapalm_lib.inputs.matrix import Matrix
-from sapalm_lib.kernels.scheduling.state import ACCELERATED, Blocks
-from sapalm_lib.problems.base import Kernel
-from sapalm_lib.prox.base import COMPONENT, Regularizer
-from sapalm_lib.utils.checks import Array
-
-Regularizers = tuple[Regularizer, Regularizer]
-Triplets = tuple[Array, Array, Array]  # U, s and V, for the matrix U.T @ diag(s) @ V
+from sapalm_lib.kernels.scheduling.state import Blocks
+from sapalm_lib.problems.factorization.model import Model, Offsets
+from sapalm_lib.problems.factorization.svd import Triplets
+from sapalm_lib.problems.workers import Mode, Plan, Workers
+from sapalm_lib.prox.base import COMPONENT
+from sapalm_lib.utils.arrays import Array
 
 _NO_LAG = 2**40
 
 
-class Offsets(NamedTuple):
-    """Cell (i, j) is predicted by ``X[:, i] @ Y[:, j] + mean + rows[i] + columns[j]``."""
+class Layout(ABC):
+    """There is one for each kernel. choice.py picks among them."""
 
-    mean: float
-    rows: Array
-    columns: Array
-
-
-class Form(ABC):
-    """The objective of a factorization, its flat vector x, and the kernels that work on x."""
-
+    model: Model
     shape: tuple[int, int]  # the columns of X, and of Y
     dtype: np.dtype
-    rank: int
-    regs: Regularizers
     work: float  # about how many multiply-adds an epoch takes
     spread: float  # the size of what there is to explain, as the root of twice a loss
     norm: float  # the same, with the means left in
     curvature = 1.0  # about the largest second derivative of a cell's weighted loss
-    decoder: Any = None  # a ``Columns``, unless every prediction stands for itself
+    decoder: ColumnLosses | None = None  # unless every prediction stands for itself
 
     @abstractmethod
     def factors(self, x: Array) -> tuple[Array, Array]:
@@ -52,28 +41,33 @@ class Form(ABC):
         """A new x."""
 
     @abstractmethod
+    def workers(self, x: Array, plan: Plan) -> Workers:
+        """Workers that update x in place."""
+
+    @abstractmethod
     def loss(self, X: Array, Y: Array, offsets: Offsets | None, threads: int) -> float:
         """The objective without the regularizers, but with any ridge on the offsets."""
 
-    def value(self, X: Array, Y: Array, offsets: Offsets | None, threads: int) -> float:
-        """The objective."""
-        return self.loss(X, Y, offsets, threads) + self.penalty(X, Y)
-
     def penalty(self, X: Array, Y: Array) -> float:
         """What both regularizers add to it."""
-        return self.regs[0]._value(X) + self.regs[1]._value(Y)
+        reg_x, reg_y = self.model.regs
+        return reg_x.evaluate(X) + reg_y.evaluate(Y)
 
     @abstractmethod
     def start(self, name: str | None, rng: np.random.Generator, threads: int) -> list[Array]:
         """X and Y for "svd" or "random", or for whichever suits an accelerated fit."""
 
     @abstractmethod
-    def complete(self) -> Matrix:
+    def filled_matrix(self) -> Matrix:
         """A matrix with every cell, whose SVD is close to a fit."""
 
     @abstractmethod
     def residual(self, x: Array, count: int, rng: np.random.Generator, threads: int) -> Triplets:
         """The leading triplets of what x leaves unexplained."""
+
+    def best_offsets(self, X: Array, Y: Array, threads: int) -> Offsets | None:
+        """Those that suit these factors best, if the model has any."""
+        return None
 
     def rebalance(self, x: Array) -> float | None:
         """Lower the penalty and keep the predictions. Returns by how much.
@@ -82,61 +76,55 @@ class Form(ABC):
         """
         return None
 
-    @abstractmethod
-    def edges(self, axis: int, threads: int) -> Array:
-        """Where each tile of a factor starts, and then the number of its columns."""
+    def details(self) -> dict[str, object]:
+        """What it adds to a problem's summary."""
+        return {}
 
-    @abstractmethod
-    def kernels(self, x: Array, count: int, threads: int, pace: int) -> list[Kernel]:
-        """count kernels that share x, cut up for this many threads."""
+    @property
+    def scale(self) -> float:
+        """What stationarity is measured against.
 
-    def blocks(self, threads: int, barrier: bool, pace: int) -> Blocks:
-        """The tiles of X, then those of Y."""
-        edges = [self.edges(axis, threads) for axis in (0, 1)]
-        counts = [len(e) - 1 for e in edges]
-        joint = [reg._scope == COMPONENT for reg in self.regs]
-        width = max(e[-1] if j else widest(e) for e, j in zip(edges, joint, strict=True))
+        A large mean must not pass for progress. The floor keeps the measure above rounding.
+        """
+        floor = 1e-2 if self.dtype == np.float32 else 1e-4
+        return max(self.spread, floor * self.norm) or 1.0
+
+    def value(self, x: Array, threads: int) -> float:
+        """The objective."""
+        X, Y = self.factors(x)
+        return self.loss(X, Y, self.offsets(x), threads) + self.penalty(X, Y)
+
+    def project(self, x: Array) -> None:
+        """Move x to the nearest point that meets the constraints."""
+        for factor, reg in zip(self.factors(x), self.model.regs, strict=True):
+            factor[:] = reg.project(factor)
+
+
+def tile_blocks(layout: Layout, edges: list[Array], plan: Plan) -> Blocks:
+    """The tiles of X and then those of Y, from where each starts."""
+    tiles = [len(one) - 1 for one in edges]
+    joint = [reg.scope == COMPONENT for reg in layout.model.regs]
+
+    def columns_written(axis: int) -> int:
+        return int(edges[axis][-1]) if joint[axis] else widest(edges[axis])
+
+    def lag_behind(axis: int) -> int:
+        """How many tiles of this factor may be unfinished when a worker reads it."""
+        if joint[axis]:
+            return 0
         # Overshooting from a read that is mostly stale would correct one error twice.
-        lags = [
-            0 if joint[other] else counts[other] // 5 if pace == ACCELERATED else _NO_LAG
-            for other in (1, 0)
-        ]
-        return Blocks(
-            groups=np.array([0, counts[0], sum(counts)], np.int64),
-            largest=0 if barrier else self.rank * int(width),
-            lags=(lags[0], lags[1]),
-            patience=int(2000 + self.work / 2000),  # a few epochs' time
-        )
+        return tiles[axis] // 5 if plan.mode is Mode.ACCELERATED else _NO_LAG
 
-
-def predictions(X: Array, Y: Array, offsets: Offsets | None, rows: Array, columns: Array) -> Array:
-    """The raw prediction for each pair of a column of X and one of Y. They broadcast."""
-    rows, columns = np.broadcast_arrays(rows, columns)
-    out, step = np.empty(rows.size, X.dtype), 2**16 // len(X) + 1
-    for start in range(0, rows.size, step):
-        i, j = rows.flat[start : start + step], columns.flat[start : start + step]
-        u = np.einsum("tk,tk->t", X.T[i], Y.T[j])
-        if offsets is not None:
-            u += offsets.rows[i] + offsets.columns[j] + offsets.mean
-        out[start : start + step] = u
-    return out.reshape(rows.shape)
+    largest = layout.model.rank * max(columns_written(0), columns_written(1))
+    few_epochs = int(2000 + layout.work / 2000)  # of giving way
+    return Blocks(
+        groups=np.array([0, tiles[0], sum(tiles)], np.int64),
+        largest=0 if plan.schedule == "synchronous" else largest,
+        lags=(lag_behind(1), lag_behind(0)),
+        patience=0 if plan.mode is Mode.MEASURE else few_epochs,
+    )
 
 
 def widest(edges: Array) -> int:
     """The size of the largest tile."""
     return int((edges[1:] - edges[:-1]).max())
-
-
-def warn_of_free_scale(regs: Regularizers) -> None:
-    """Warn whoever makes a problem, if rescaling alone could defeat one of its penalties."""
-    values = [reg._probe for reg in regs]
-    shrinks = [len(set(v[np.isfinite(v)])) > 1 for v in values]
-    unbounded = [np.isfinite(v[-1]).any() for v in values]
-    for this, (mine, theirs) in enumerate([("x", "y"), ("y", "x")]):
-        if shrinks[this] and not shrinks[1 - this] and unbounded[1 - this]:
-            warnings.warn(
-                f"reg_{mine} penalizes {mine.upper()} while the scale of {theirs.upper()} is "
-                f"free, so the fit can shrink one and grow the other until the penalty does "
-                f"nothing. Penalize or bound both, as with reg_{theirs}=prox.Ridge(1.0).",
-                stacklevel=3,
-            )

@@ -1,308 +1,340 @@
-"""The form of a factorization whose cells are visited one by one."""
+"""The layout of a factorization whose cells are visited one by one."""
 
+import enum
 import functools
 import math
-from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
-from sapalm_lib import prox
-from sapalm_lib.inputs.compressed import Observations
-from sapalm_lib.inputs.matrix import MOST_WORK, Matrix
-from sapalm_lib.kernels.observed import parabola as cells
-from sapalm_lib.kernels.observed import vector_loop as observed
-from sapalm_lib.kernels.observed.accelerated_update import Penalty
-from sapalm_lib.kernels.scheduling.state import ACCELERATED
-from sapalm_lib.kernels.vector.products import aligned
-from sapalm_lib.problems.base import Kernel
-from sapalm_lib.problems.factorization import starts as _starts
-from sapalm_lib.problems.factorization.layout import (
-    Form,
-    Offsets,
-    Regularizers,
-    Triplets,
-    predictions,
-)
-from sapalm_lib.prox.base import COMPONENT, ENTRY, VERTEX, Regularizer
+from sapalm_lib.inputs.matrix import Matrix
+from sapalm_lib.inputs.observed_cells import ObservedCells
+from sapalm_lib.inputs.sparse_matrix import SparseMatrix
+from sapalm_lib.kernels.observed import joint_update, parabola, vector_loop
+from sapalm_lib.kernels.observed.joint_update import Stage
+from sapalm_lib.kernels.observed.plain_update import Penalty, Side, weighted_penalty
+from sapalm_lib.kernels.scheduling.state import DESCENT, new_shared_state
+from sapalm_lib.kernels.vector.buffers import aligned
+from sapalm_lib.problems.factorization import ridges, starts
+from sapalm_lib.problems.factorization.layout import Layout, tile_blocks
+from sapalm_lib.problems.factorization.model import Model, Offsets, predictions
+from sapalm_lib.problems.factorization.svd import Triplets, leading_singular
+from sapalm_lib.problems.threads import Kernel, ThreadWorkers
+from sapalm_lib.problems.workers import Mode, Plan, Workers, run_epochs
+from sapalm_lib.prox.base import COMPONENT, ENTRY, VERTEX
 from sapalm_lib.steps import Rule
-from sapalm_lib.utils import checks, jit, parallel
-from sapalm_lib.utils.checks import Array
+from sapalm_lib.utils import jit, parallel
+from sapalm_lib.utils.arrays import Array
 
 _MOST_OFFSET_RIDGE = 5.0  # by default: as if each row and column had five more cells, at the mean
-VISITS, _MOST_VISITS = 30, 300  # to each row, when the other factor is held
+# Updates of each row when Y is held, since the exact answer is then wanted.
+USUAL_VISITS = 30
+_MOST_VISITS = 300
 
 
-class Options(NamedTuple):
-    """What a user may add to the factors and their regularizers."""
+class Held(enum.Enum):
+    """What stays as it is."""
 
-    offsets: bool = False
-    offset_ridge: tuple[float, float] | None = None  # inf leaves that side without
-    by_count: bool = False
-
-
-def checked_options(offsets: Any, ridge: Any, by_count: Any) -> Options:
-    """From the arguments offsets, offset_ridge and scale_by_count."""
-    options = Options(
-        checks.flag("offsets", offsets), by_count=checks.flag("scale_by_count", by_count)
-    )
-    if ridge is None:
-        return options
-    if not offsets:
-        raise ValueError("offset_ridge penalizes the offsets, so it needs offsets=True.")
-    pair = ridge if isinstance(ridge, tuple | list) and len(ridge) == 2 else (ridge, ridge)
-    rows, columns = (checks.real("offset_ridge", one) for one in pair)
-    if min(rows, columns) < 0:
-        raise ValueError(f"offset_ridge must not be negative, not {ridge}.")
-    return options._replace(offset_ridge=(rows, columns))
+    NOTHING = enum.auto()
+    FACTORS = enum.auto()  # so only the offsets move
+    COLUMNS = enum.auto()  # Y and its offsets, so only the rows move
 
 
-class Observed(Form):
-    """x holds the vectors of X, those of Y, and then any offsets of the rows and the columns."""
+class ObservedLayout(Layout):
+    """For kernels/observed/. x holds the vectors of X, those of Y, and then any offsets."""
 
-    moves = "all"  # or only "offsets", or only "rows"
-
-    def __init__(self, data: Observations, rank: int, regs: Regularizers, options: Options) -> None:
-        self.data, self.rank, self.regs, self.options = data, rank, regs, options
-        self.shape, self.dtype = data.shape, data.dtype
-        self.spread, self.norm, self.curvature = data.spread, data.norm, data.curvature
-        self.decoder = None if data.columns.plain else data.columns
-        self._costs = 60 + rank**2 / 4, 1500 + rank**2 * (10 + rank / 8)  # a cell, and a vector
-        self.work = 2 * data.count * self._costs[0] + sum(self.shape) * self._costs[1]
-        if options.by_count and any(reg._scope == COMPONENT for reg in regs):
+    def __init__(self, observed: ObservedCells, model: Model, held: Held = Held.NOTHING) -> None:
+        if model.scale_by_count and any(reg.scope == COMPONENT for reg in model.regs):
             raise ValueError(
                 "scale_by_count weights each vector's penalty, and a regularizer with "
                 "per='component' has none. Drop one of the two."
             )
-        self.ridges = (math.inf, math.inf)  # on the offsets
-        if options.offsets:
-            self.ridges = options.offset_ridge or (self._ridge_for(0), self._ridge_for(1))
-        line = 64 // self.dtype.itemsize
+        self.observed = observed
+        self.model = model
+        self.held = held
+        self.shape = observed.shape
+        self.dtype = observed.dtype
+        self.spread = observed.spread
+        self.norm = observed.norm
+        self.curvature = observed.curvature
+        self.decoder = observed.columns if observed.columns.needs_decoding else None
+
+        rank = model.rank
+        self._cell_cost = 60 + rank**2 / 4
+        self._vector_cost = 1500 + rank**2 * (10 + rank / 8)
+        self.work = 2 * observed.count * self._cell_cost + sum(self.shape) * self._vector_cost
+
+        self.offset_ridges = (math.inf, math.inf)  # inf leaves that side without offsets
+        if model.offsets:
+            self.offset_ridges = model.offset_ridge or (self._usual_ridge(0), self._usual_ridge(1))
+
+        # X, Y and the offsets of the rows and of the columns, each from a cache line of x.
         sizes = [rank * size for size in self.shape]
-        sizes += [n * (r < math.inf) for n, r in zip(self.shape, self.ridges, strict=True)]
-        starts = np.cumsum([0, *(-(-size // line) * line for size in sizes)]).tolist()
-        self._parts = [slice(start, start + n) for start, n in zip(starts, sizes, strict=False)]
-        self._size = starts[-1]
+        sizes += [
+            n if r < math.inf else 0 for n, r in zip(self.shape, self.offset_ridges, strict=True)
+        ]
+        line = 64 // self.dtype.itemsize
+        self._parts: list[slice] = []
+        self._size = 0
+        for size in sizes:
+            self._parts.append(slice(self._size, self._size + size))
+            self._size += math.ceil(size / line) * line
 
-    def _ridge_for(self, axis: int) -> float:
-        if axis == 1 and len(self.data.columns.losses) > 1:  # such columns have nothing in common
-            return 0.0
-        reg, weight = self.regs[axis], self._weights(axis).mean()
-        on_one = 2 * reg._value(np.ones(1)) if reg._scope == ENTRY else 0.0
-        return min(float(weight * on_one), _MOST_OFFSET_RIDGE) if on_one < math.inf else 0.0
-
-    def _weights(self, axis: int) -> Array:
-        """Of each vector's penalty."""
-        return np.maximum(self.data.counts(axis), 1) if self.options.by_count else np.ones(1)
+    # The flat vector.
 
     @property
     def mean(self) -> float:
         """The global offset. Columns with different losses have none."""
-        shared = self.options.offsets and len(self.data.columns.losses) == 1
-        return float(self.data.constants[0]) if shared else 0.0
+        is_shared = self.model.offsets and len(self.observed.columns.losses) == 1
+        return float(self.observed.constants[0]) if is_shared else 0.0
 
     def factors(self, x: Array) -> tuple[Array, Array]:
-        X, Y = (x[part].reshape(-1, self.rank).T for part in self._parts[:2])
+        X, Y = (x[part].reshape(-1, self.model.rank).T for part in self._parts[:2])
         return X, Y
 
     def offsets(self, x: Array) -> Offsets | None:
-        if not self.options.offsets:
+        if not self.model.offsets:
             return None
-        parts = zip(self._parts[2:], self.shape, strict=True)
-        return Offsets(self.mean, *(x[p] if x[p].size else np.zeros(n, x.dtype) for p, n in parts))
+        rows, columns = (
+            x[part] if x[part].size else np.zeros(size, x.dtype)
+            for part, size in zip(self._parts[2:], self.shape, strict=True)
+        )
+        return Offsets(self.mean, rows, columns)
 
     def pack(self, X: Array, Y: Array, offsets: Offsets | None) -> Array:
         x = aligned((self._size,), self.dtype)
-        for mine, given in zip(self.factors(x), (X, Y), strict=True):
-            mine[:] = given
-        if mine_too := self.offsets(x):
-            offsets = offsets or Offsets(0.0, np.zeros(1), self.data.constants)
-            mine_too.rows[:] = offsets.rows
-            mine_too.columns[:] = offsets.columns.astype(float) + (offsets.mean - self.mean)
+        for factor, given in zip(self.factors(x), (X, Y), strict=True):
+            factor[:] = given
+        own = self.offsets(x)
+        if own is not None:
+            if offsets is None:
+                offsets = Offsets(0.0, np.zeros(1), self.observed.constants)
+            own.rows[:] = offsets.rows
+            own.columns[:] = offsets.columns.astype(float) + (offsets.mean - self.mean)
         return x
 
+    # The objective.
+
     def loss(self, X: Array, Y: Array, offsets: Offsets | None, threads: int) -> float:
-        vectors = [np.require(F.T, self.dtype, ["C", "W", "A"]) for F in (X, Y)]
-        mean, *shifts = offsets or (0.0, np.empty(0), np.empty(0))
-        rows, columns = (np.require(shift, self.dtype, ["C", "W", "A"]) for shift in shifts)
-        view = cells.View(self.data.cells[0], self.data.losses(mean), True, vectors[1], columns)
-        edges, loss = self._cut(0, 1, 1 / 4), jit.direct(cells.loss, self.dtype)
+        mean, rows, columns = offsets or (0.0, np.empty(0), np.empty(0))
+        Xt, Yt, rows, columns = map(self._for_kernel, (X.T, Y.T, rows, columns))
+        handles = self.observed.loss_handles(mean)
+        view = parabola.View(self.observed.cells[0], handles, True, Yt, columns)
+        edges = self._cut(axis=0, wanted=1, passes=1 / 4)
+        loss = jit.direct(parabola.loss, self.dtype)
 
         def job(tile: int, _: int) -> float:
-            desk = cells.new_desk(self.rank, self.dtype)
-            return float(loss(view, vectors[0], rows, int(edges[tile]), int(edges[tile + 1]), desk))
+            workspace = parabola.new_workspace(self.model.rank, self.dtype)
+            return float(loss(view, Xt, rows, int(edges[tile]), int(edges[tile + 1]), workspace))
 
-        total = sum(parallel.over_ranges(job, len(edges) - 1, 1, threads))
-        return total + self._on_offsets(rows, columns)
-
-    def _on_offsets(self, *shifts: Array) -> float:
-        squares = (float(np.square(shift, dtype=float).sum()) for shift in shifts)
-        return sum(0.5 * r * s for r, s in zip(self.ridges, squares, strict=True) if s)
+        on_cells = sum(parallel.over_ranges(job, len(edges) - 1, 1, threads))
+        squares = [float(np.square(side, dtype=float).sum()) for side in (rows, columns)]
+        on_offsets = sum(0.5 * r * s for r, s in zip(self.offset_ridges, squares, strict=True) if s)
+        return on_cells + on_offsets
 
     def penalty(self, X: Array, Y: Array) -> float:
         total = 0.0
-        for axis, (F, reg) in enumerate(zip((X, Y), self.regs, strict=True)):
-            if reg._scope == COMPONENT:
-                total += reg._value(F)
+        for axis, (F, reg) in enumerate(zip((X, Y), self.model.regs, strict=True)):
+            if reg.scope == COMPONENT:
+                total += reg.evaluate(F)
             else:
-                vectors, weights = np.require(F.T, self.dtype, ["C", "W", "A"]), self._weights(axis)
-                handle, room = reg._handle(1), np.empty(self.rank)
-                total += observed.penalty(handle, vectors, weights.astype(float), room)
+                weights = self._penalty_weights(axis).astype(float)
+                buffer = np.empty(self.model.rank)
+                total += weighted_penalty(reg.handle(1), self._for_kernel(F.T), weights, buffer)
         return total
 
+    def best_offsets(self, X: Array, Y: Array, threads: int) -> Offsets | None:
+        if not self.model.offsets:
+            return None
+        layout = ObservedLayout(self.observed, self.model, Held.FACTORS)
+        x = self.pack(X, Y, None)
+        for _ in range(200):
+            measures = run_epochs(layout.workers, x, Rule(), Mode.ACCELERATED, threads)
+            descent = measures[DESCENT].sum() + ridges.trade(self.offsets(x), self.offset_ridges)
+            if not descent > 1e-13 * self.scale**2:
+                break
+        return self.offsets(x)
+
+    def rebalance(self, x: Array) -> float | None:
+        descent = ridges.trade(self.offsets(x), self.offset_ridges)
+        mus = [reg.ridge for reg in self.model.regs]
+        if min(mus) <= 0:  # the rescaling of single components knows nothing of counts
+            return descent if self.model.scale_by_count else None
+        weights = [self._penalty_weights(axis) for axis in (0, 1)]
+        return descent + ridges.change_basis(self.factors(x), mus, weights)
+
+    def details(self) -> dict[str, object]:
+        share = self.observed.count / math.prod(self.shape)
+        return {
+            "observed": f"{share:.3%}".replace(".000", ""),
+            "offset_ridge": str(self.offset_ridges) if self.model.offsets else None,
+            "weights": bool(len(self.observed.cells[0].weights)),
+            "scale_by_count": self.model.scale_by_count,
+        }
+
+    def _usual_ridge(self, axis: int) -> float:
+        """On one side's offsets: twice what its regularizer charges for an entry of 1."""
+        if axis == 1 and len(self.observed.columns.losses) > 1:  # they have nothing in common
+            return 0.0
+        reg = self.model.regs[axis]
+        ridge = 2 * reg.evaluate(np.ones(1)) if reg.scope == ENTRY else 0.0
+        if ridge == math.inf:
+            return 0.0
+        return min(float(self._penalty_weights(axis).mean() * ridge), _MOST_OFFSET_RIDGE)
+
+    def _penalty_weights(self, axis: int) -> Array:
+        """For each vector, or one for all."""
+        if self.model.scale_by_count:
+            return np.maximum(self.observed.counts(axis), 1)
+        return np.ones(1)
+
+    def _for_kernel(self, array: Array) -> Array:
+        return np.require(array, self.dtype, ["C", "W", "A"])
+
+    # Starts.
+
     def start(self, name: str | None, rng: np.random.Generator, threads: int) -> list[Array]:
-        unit = math.sqrt(self.data.count * self.curvature) or 1.0
+        unit = math.sqrt(self.observed.count * self.curvature) or 1.0
         if name == "svd" or (name is None and not self._is_damped(self.spread / unit)):
-            X, Y = _starts.svd(self.complete(), self.rank, self.regs, rng, threads)
+            X, Y = starts.from_svd(self.filled_matrix(), self.model, rng, threads)
         else:
-            size = (self.spread if self.options.offsets else self.norm) / unit
-            X, Y = _starts.random(self.shape, size, self.rank, self.regs, rng, self.dtype)
-        X[:, self.data.counts(0) == 0] = 0  # no cell would ever move these
-        Y[:, self.data.counts(1) == 0] = 0
-        if any(loss._lipschitz == math.inf for loss in self.data.columns.losses):
-            # Such a loss can overflow at a start that is a little too large.
-            offsets = self.offsets(self.pack(X, Y, None))
-            now = self.loss(X, Y, offsets, threads)
-            for _ in range(40):
-                before, now = now, self.loss(X / 1.5, Y / 1.5, offsets, threads)
-                if before < math.inf and not now < 0.9 * before:
-                    break
-                X, Y = X / 1.5, Y / 1.5
-        return [X, Y]
+            size = (self.spread if self.model.offsets else self.norm) / unit
+            X, Y = starts.random(self.shape, size, self.model, rng, self.dtype)
+        X[:, self.observed.counts(0) == 0] = 0  # no cell would ever move these
+        Y[:, self.observed.counts(1) == 0] = 0
+        return self._shrunk(X, Y, threads) if self._backtracks else [X, Y]
+
+    def filled_matrix(self) -> Matrix:
+        # Unobserved cells get their column's level. Only the observed ones are stored.
+        constants = self.observed.constants
+        stored = self.observed.corrections(lambda rows, columns: constants[columns])
+        means = stored.sum(axis=0) / np.maximum(self.observed.counts(1), 1)
+        stored.data -= means.astype(self.dtype)[stored.indices]
+        levels = constants + means * self.observed.density
+        if self.model.offsets:  # which take the levels on
+            levels = np.zeros_like(levels)
+        matrix = SparseMatrix(stored)
+        matrix.shift = -levels.astype(self.dtype)
+        matrix.norm = math.hypot(matrix.norm, math.sqrt(self.shape[0]) * np.linalg.norm(levels))
+        return matrix
+
+    def residual(self, x: Array, count: int, rng: np.random.Generator, threads: int) -> Triplets:
+        predict = functools.partial(predictions, *self.factors(x), self.offsets(x))
+        return leading_singular(
+            SparseMatrix(self.observed.corrections(predict)), count, rng, threads
+        )
 
     def _is_damped(self, size: float) -> bool:
         """Whether a ridge keeps a random start out of trouble, in less time than an SVD takes.
 
         That is, whether it reaches 2% of the singular values of noise of this size.
         """
-        mus = [max(_ridge_of(reg), 0) * self._weights(a).mean() for a, reg in enumerate(self.regs)]
-        edge = self.curvature * size * sum(math.sqrt(self.data.count / n) for n in self.shape)
-        return math.sqrt(mus[0] * mus[1]) > 0.02 * edge
+        mu_x, mu_y = (
+            max(reg.ridge, 0) * self._penalty_weights(axis).mean()
+            for axis, reg in enumerate(self.model.regs)
+        )
+        roots = sum(math.sqrt(self.observed.count / n) for n in self.shape)
+        return bool(math.sqrt(mu_x * mu_y) > 0.02 * (self.curvature * size * roots))
 
-    def complete(self) -> Matrix:
-        # Unobserved cells get their column's mean. Only the observed ones are stored.
-        constants, counts = self.data.constants, np.maximum(self.data.counts(1), 1)
-        rough = self.data.corrections(lambda rows, columns: constants[columns])
-        means = rough.A.sum(axis=0) / counts
-        levels = (constants + means * self.data._density) * (not self.options.offsets)
-        return rough.shifted(-means, levels)
+    def _shrunk(self, X: Array, Y: Array, threads: int) -> list[Array]:
+        """A loss without a Lipschitz bound can overflow at a start that is a little too large."""
+        offsets = self.offsets(self.pack(X, Y, None))
+        loss = self.loss(X, Y, offsets, threads)
+        for _ in range(40):
+            smaller = self.loss(X / 1.5, Y / 1.5, offsets, threads)
+            if loss < math.inf and not smaller < 0.9 * loss:
+                break
+            X, Y = X / 1.5, Y / 1.5
+            loss = smaller
+        return [X, Y]
 
-    def residual(self, x: Array, count: int, rng: np.random.Generator, threads: int) -> Triplets:
-        predict = functools.partial(predictions, *self.factors(x), self.offsets(x))
-        return _starts.leading_singular(self.data.corrections(predict), count, rng, threads)
+    # The kernel.
 
-    def rebalance(self, x: Array) -> float | None:
-        (X, Y), offsets = self.factors(x), self.offsets(x)
-        mus = [_ridge_of(reg) for reg in self.regs]
-        descent = 0.0 if offsets is None else self._trade(offsets)
-        if min(mus) <= 0 or self.moves != "all":
-            return descent if self.options.by_count or self.moves != "all" else None
-        # With weighted Gram matrices A A^T and B B^T, the SVD of A^T B gives the best basis.
-        grams = [mus[a] * _gram(F, self._weights(a)) for a, F in enumerate((X, Y))]
-        if not np.isfinite(grams).all():
-            return descent
-        A, B = (V * np.sqrt(abs(e)) for e, V in map(np.linalg.eigh, grams))
-        left, values, right = np.linalg.svd(A.T @ B)
-        if not values[-1] > 1e3 * np.finfo(x.dtype).eps * values[0]:
-            return descent
-        for F, turn in (X, right @ B.T), (Y, left.T @ A.T):
-            turn = (turn / np.sqrt(values)[:, None]).T.astype(x.dtype)
-            for start in range(0, F.shape[1], 2**14):
-                F.T[start : start + 2**14] = F.T[start : start + 2**14] @ turn
-        return descent + float(0.5 * np.trace(sum(grams)) - values.sum())
+    def workers(self, x: Array, plan: Plan) -> Workers:
+        edges = self.edges(plan.threads)
+        count = len(plan.rngs)
+        sides = tuple(self._side(x, axis, edges[axis], plan.mode) for axis in (0, 1))
+        stages = [self._stages(side, count) for side in sides]
+        work = jit.direct(vector_loop.work, self.dtype)
+        kernels: list[Kernel] = [
+            functools.partial(
+                work, sides, pair, parabola.new_workspace(self.model.rank, self.dtype)
+            )
+            for pair in zip(*stages, strict=True)
+        ]
+        shared = new_shared_state(x, tile_blocks(self, edges, plan), plan.schedule, self.scale)
+        return ThreadWorkers(shared, kernels, plan.rngs)
 
-    def _trade(self, offsets: Offsets) -> float:
-        """Move a constant from the rows' offsets to the columns', which no prediction notices."""
-        (a, b), (rows, columns) = self.ridges, offsets[1:]
-        if not 0 < a + b < math.inf:
-            return 0.0
-        slope = b * float(columns.sum(dtype=float)) - a * float(rows.sum(dtype=float))
-        shift = slope / (a * len(rows) + b * len(columns))
-        rows += shift
-        columns -= shift
-        return 0.5 * slope * shift
+    def edges(self, threads: int) -> list[Array]:
+        """For each factor: where each of its tiles starts, and then the number of its vectors."""
+        if self.held is Held.COLUMNS:
+            return [self._cut(0, 16 * threads, USUAL_VISITS), np.zeros(2, np.int64)]
+        return [self._cut(axis, 16 * threads, 1) for axis in (0, 1)]
 
-    def edges(self, axis: int, threads: int) -> Array:
-        if axis == 1 and self.moves == "rows":
-            return np.zeros(2, np.int64)
-        return self._cut(axis, 16 * threads, VISITS if self.moves == "rows" else 1)
+    @property
+    def _backtracks(self) -> bool:
+        return any(loss.lipschitz == math.inf for loss in self.observed.columns.losses)
 
     def _cut(self, axis: int, wanted: int, passes: float) -> Array:
         """Equal shares of the work, since rows can differ in their cells by a factor of thousands.
 
         There are as many as wanted unless they would be tiny, and more to look out for Ctrl-C.
         """
-        indptr, (cell, vector) = self.data.cells[axis].indptr, self._costs
-        load = cell * indptr + vector * np.arange(len(indptr))
-        count = max(min(wanted, load[-1] / 2e5), passes * load[-1] / (MOST_WORK / 10))
-        return np.unique(np.searchsorted(load, np.linspace(0, load[-1], math.ceil(count) + 1)))
+        indptr = self.observed.cells[axis].indptr
+        load = self._cell_cost * indptr + self._vector_cost * np.arange(len(indptr))
+        tiles = max(min(wanted, load[-1] / 2e5), passes * load[-1] / (parallel.MOST_WORK / 10))
+        return parallel.equal_shares(load, math.ceil(tiles))
 
-    def kernels(self, x: Array, count: int, threads: int, pace: int) -> list[Kernel]:
-        vectors, offsets = [F.T for F in self.factors(x)], [x[part] for part in self._parts[2:]]
-        losses, only_rows = self.data.losses(self.mean), self.moves == "rows"
-        sides, stages = [], []
-        for axis, reg in enumerate(self.regs):
-            layout = self.data.cells[0 if only_rows else axis]
-            handle, ridge = reg._handle(self.rank), _ridge_of(reg)
-            side = observed.Side(
-                vectors[axis],
-                offsets[axis],
-                cells.View(layout, losses, axis == 0, vectors[1 - axis], offsets[1 - axis]),
-                Penalty(handle, ridge, float(self.ridges[axis]), self.options.by_count),
-                self.edges(axis, threads),
-                _most_sweeps(reg, only_rows) if pace == ACCELERATED else pace,
-                _MOST_VISITS if only_rows else 1,
-                self.moves == "offsets",
-                bool(np.isinf(losses.bounds).any()),
-            )
-            sides.append(side)
-            stages.append(self._stages(side, count))
-        work = jit.direct(observed.work, self.dtype)
-        return [
-            functools.partial(work, tuple(sides), pair, cells.new_desk(self.rank, self.dtype))
-            for pair in zip(*stages, strict=True)
-        ]
+    def _side(self, x: Array, axis: int, edges: Array, mode: Mode) -> Side:
+        vectors = [F.T for F in self.factors(x)]
+        offsets = [x[part] for part in self._parts[2:]]
+        reg = self.model.regs[axis]
+        only_rows = self.held is Held.COLUMNS
+        view = parabola.View(
+            cells=self.observed.cells[0 if only_rows else axis],
+            losses=self.observed.loss_handles(self.mean),
+            by_rows=axis == 0,
+            other=vectors[1 - axis],
+            other_offsets=offsets[1 - axis],
+        )
+        penalty = Penalty(
+            reg=reg.handle(self.model.rank),
+            ridge=reg.ridge,
+            offset_ridge=float(self.offset_ridges[axis]),
+            by_count=self.model.scale_by_count,
+        )
+        return Side(
+            vectors=vectors[axis],
+            offsets=offsets[axis],
+            data=view,
+            penalty=penalty,
+            edges=edges,
+            moves=mode is not Mode.MEASURE,
+            held=self.held is Held.FACTORS,
+            bounded=mode is Mode.PLAIN,
+            backtracks=self._backtracks,
+            most_sweeps=self._most_sweeps(reg.scope) if mode is Mode.ACCELERATED else 0,
+            most_visits=_MOST_VISITS if only_rows else 1,
+        )
 
-    def _stages(self, side: observed.Side, count: int) -> list[observed.Stage]:
-        """One for each worker, with the staged points in common."""
-        size = len(side.vectors) * (side.penalty.reg.scope == COMPONENT and not side.held)
-        points = np.zeros((2, size, self.rank), self.dtype)
-        totals = np.zeros((len(side.edges) - 1, self.rank + 2))
-        stages = [
-            observed.Stage(
-                points, totals, np.empty((self.rank, size), self.dtype), np.empty(size), 0
-            )
-            for _ in range(count)
-        ]
-        if not size:
-            return stages
-        desk = cells.new_desk(self.rank, self.dtype)
-        example: Any = side, stages[0], desk, Rule(), jit.SOME_GENERATOR, side.edges
-        finish = jit.address(observed.finish, numba.float64(*map(numba.typeof, example)))
-        return [stage._replace(finish=finish) for stage in stages]
+    def _most_sweeps(self, scope: int) -> int:
+        """After one read of a vector's cells, in an accelerated fit."""
+        if self.held is Held.FACTORS or scope == COMPONENT:  # no vector moves by itself
+            return 0
+        if scope == VERTEX:  # one sweep is exact, and a second confirms it
+            return 2
+        if self.held is Held.COLUMNS:
+            return 100
+        return 8 if scope == ENTRY else 20
 
-
-def _most_sweeps(reg: Regularizer, only_rows: bool) -> int:
-    """After one read of a vector's cells."""
-    if reg._scope == VERTEX:  # one sweep is exact, and a second confirms it
-        return 2
-    if only_rows:  # the other factor is held, so the exact answer is wanted
-        return 100
-    return 8 if reg._scope == ENTRY else 20
-
-
-def _ridge_of(reg: Regularizer) -> float:
-    """mu, if reg is a ridge and nothing else; otherwise -1."""
-    if not isinstance(reg, prox._Convex):
-        return -1.0
-    lam, mu, lower, upper = reg._parameters.tolist()
-    return mu if lam == 0 and (lower, upper) == (-math.inf, math.inf) else -1.0
-
-
-def _gram(F: Array, weights: Array) -> Array:
-    """F diag(weights) F^T in float64, without a copy of F."""
-    total, weights = np.zeros((len(F), len(F))), np.broadcast_to(weights, F.shape[1])
-    for start in range(0, F.shape[1], 2**12):
-        piece = F[:, start : start + 2**12].astype(float)
-        total += (piece * weights[start : start + 2**12]) @ piece.T
-    return total
+    def _stages(self, side: Side, count: int) -> list[Stage]:
+        """One for each worker."""
+        rank = self.model.rank
+        if side.held or side.penalty.reg.scope != COMPONENT:
+            return joint_update.new_stages(count, 0, rank, 0, self.dtype)
+        size, tiles = len(side.vectors), len(side.edges) - 1
+        stages = joint_update.new_stages(count, size, rank, tiles, self.dtype)
+        workspace = parabola.new_workspace(rank, self.dtype)
+        example = side, stages[0], workspace, Rule(), jit.SOME_GENERATOR, side.edges
+        address = jit.address_for(joint_update.update_factor, numba.void, example, self.dtype)
+        return [stage._replace(update=address) for stage in stages]

@@ -1,121 +1,159 @@
-"""Moves that no block update makes: rescaling, untangling and reviving components."""
+"""Moves that no block update makes: reviving, rescaling and untangling components."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
-from sapalm_lib.kernels import rescaling as balance
-from sapalm_lib.kernels.scheduling.state import ACCELERATED
-from sapalm_lib.problems.factorization import starts as _starts
-from sapalm_lib.prox.base import VECTOR
+from sapalm_lib.kernels import rescaling
+from sapalm_lib.problems.factorization import starts
+from sapalm_lib.problems.factorization.layout import Layout
+from sapalm_lib.problems.factorization.model import dead_components
+from sapalm_lib.problems.factorization.svd import Triplets
+from sapalm_lib.problems.workers import Mode, run_epochs
+from sapalm_lib.prox.base import VECTOR, VERTEX
 from sapalm_lib.steps import Rule
-from sapalm_lib.utils.checks import Array
-
-if TYPE_CHECKING:
-    from sapalm_lib.problems.factorization.statement import Factorization
+from sapalm_lib.utils.arrays import Array
 
 _TRIAL_EPOCHS = 3
 
 
-def dead_components(X: Array, Y: Array) -> Array:
-    """The components that are zero in either factor."""
-    return np.flatnonzero(~(X.any(axis=1) & Y.any(axis=1)))
+class ComponentRefinement:
+    """The ``Refinement`` of a factorization. Each move returns how far the objective fell."""
 
+    def __init__(self, layout: Layout, rng: np.random.Generator, threads: int) -> None:
+        self._layout = layout
+        self._rank = layout.model.rank
+        self._regs = layout.model.regs
+        self._rng = rng
+        self._threads = threads
+        self._may_be_tangled = True  # until the components have been seen apart
+        self._revival_failed = False  # so the penalties want fewer components
+        # Without overshoot, k-means is Lloyd's algorithm and ends exactly.
+        self.most_overshoot = 0.0 if any(reg.scope == VERTEX for reg in self._regs) else 0.9
+        self.rounding = 20 * float(np.finfo(layout.dtype).eps) * layout.norm
 
-def _tangled(X: Array, Y: Array) -> bool:
-    for F in X, Y:
-        gram = np.matmul(F, F.T, dtype=np.float64)
-        norms = np.sqrt(gram.diagonal())
-        if not 0 < norms.min() <= norms.max() < 1e150:
-            return True
-        if np.linalg.eigvalsh(gram / norms / norms[:, None])[0] < 0.01:
-            return True
-    return False
-
-
-class Upkeep:
-    """Call it on an iterate that no worker is using. It returns how far the objective fell."""
-
-    def __init__(self, problem: "Factorization", rng: np.random.Generator, threads: int) -> None:
-        self.problem, self.rng, self.threads = problem, rng, threads
-        self.form = problem._form
-        self.handles = [reg._handle(problem.rank) for reg in problem._regs]
-        self.room = np.empty(max(*self.form.shape, problem.rank))
-        self.tangled = True  # until the components have been seen apart, after some epochs
-        self.hopeless = False  # a revival has failed, so the penalties want fewer components
-
-    def __call__(self, x: Array, epoch: int) -> float:
+    def refine(self, x: Array, epoch: int) -> float:
+        """Improve an x that no worker is using."""
         descent = self._revive(x) + self._rescale(x)
-        return descent + (self._untangle(x) if epoch and self.tangled else 0.0)
+        if epoch and self._may_be_tangled:
+            descent += self._untangle(x)
+        return descent
+
+    def state(self) -> list[Any]:
+        """What a checkpoint keeps of it."""
+        return [self._rng.bit_generator.state, self._may_be_tangled, self._revival_failed]
+
+    def resume(self, state: list[Any]) -> None:
+        """Go on from that."""
+        self._rng.bit_generator.state, self._may_be_tangled, self._revival_failed = state
+
+    def _revive(self, x: Array) -> float:
+        """Restart dead components from the residual, and keep that if a short trial descends."""
+        layout = self._layout
+        dead = dead_components(*layout.factors(x))
+        if self._revival_failed or not len(dead):
+            return 0.0
+        self._revival_failed = True
+        residual = layout.residual(x, len(dead), self._rng, self._threads)
+        if not len(residual.values):
+            return 0.0
+        factors = [F.astype(np.float64) for F in layout.factors(x)]
+        starts.place(factors, dead, residual, self._regs, self._rng)
+        trial = self._trial(factors, x)
+        run_epochs(layout.workers, trial, Rule(), Mode.ACCELERATED, self._threads, _TRIAL_EPOCHS)
+        still_dead = dead_components(*layout.factors(trial))
+        if not np.isfinite(trial).all() or len(still_dead) >= len(dead):
+            return 0.0
+        descent = layout.value(x, self._threads) - layout.value(trial, self._threads)
+        if not descent > 0:
+            return 0.0
+        x[:] = trial
+        self._revival_failed = False
+        return descent
 
     def _rescale(self, x: Array) -> float:
-        if (descent := self.form.rebalance(x)) is not None:
+        """Split each component's scale between X and Y so that the penalties are least."""
+        descent = self._layout.rebalance(x)
+        if descent is not None:
             return descent
-        views, (reg_x, reg_y) = self.problem._unpack(x), self.handles
+        views = self._layout.factors(x)
         X, Y = map(np.ascontiguousarray, views)
-        pair, rank, total = balance.Pair(X, Y, reg_x, reg_y, self.room), len(X), 0.0
+        reg_x, reg_y = (reg.handle(self._rank) for reg in self._regs)
+        buffer = np.empty(max(*self._layout.shape, self._rank))
+        pair = rescaling.Pair(X, Y, reg_x, reg_y, buffer)
         # A regularizer on vectors ties the components' scales together.
-        together = rank if max(reg_x.scope, reg_y.scope) >= VECTOR else 1
-        batch = max(together, 10**6 // len(self.room))  # between two looks at Ctrl-C
-        for k in range(0, rank, batch):
-            total += balance.balance(pair, k, min(k + batch, rank), together)
-        views[0][:], views[1][:] = X, Y
+        together = self._rank if max(reg_x.scope, reg_y.scope) >= VECTOR else 1
+        at_once = max(together, 10**6 // len(buffer))  # between two looks at Ctrl-C
+        descent = 0.0
+        for k in range(0, self._rank, at_once):
+            descent += rescaling.rescale(pair, k, min(k + at_once, self._rank), together)
+        views[0][:] = X
+        views[1][:] = Y
         if x.dtype == np.float32:  # rounding may have crossed a constraint
-            self.problem._project(x)
-        return total
+            self._layout.project(x)
+        return descent
 
     def _untangle(self, x: Array) -> float:
         """Replace nearly dependent components by the SVD of their product, if that costs nothing.
 
         Sweeps crawl where every component carries a share of a large mean.
         """
-        problem, factors = self.problem, self.problem._unpack(x)
-        # Singular vectors have both signs, which some regularizers forbid.
-        possible = not any(np.isinf(reg._probe[0]).any() for reg in problem._regs)
-        self.tangled = possible and problem.rank <= min(self.form.shape) and _tangled(*factors)
-        if not self.tangled or len(dead_components(*factors)):
+        X, Y = self._layout.factors(x)
+        self._may_be_tangled = (
+            all(reg.traits.allows_negative for reg in self._regs)  # as singular vectors need
+            and self._rank <= min(self._layout.shape)
+            and (_is_nearly_dependent(X) or _is_nearly_dependent(Y))
+        )
+        if not self._may_be_tangled or len(dead_components(X, Y)):
             return 0.0
-        (P, R), (Q, S) = (np.linalg.qr(F.T.astype(np.float64)) for F in factors)
-        if not np.isfinite(core := R @ S.T).all():
+        triplets = _svd_of_product(X, Y)
+        if triplets is None:
             return 0.0
-        left, values, right = np.linalg.svd(core)
-        if not values.all():
+        factors = [np.zeros(X.shape), np.zeros(Y.shape)]
+        starts.place_pairs(factors, np.arange(self._rank), triplets, self._regs)
+        if not _has_product(factors, triplets):  # a constraint has changed it
             return 0.0
-        U, V, pair = left.T @ P.T, right @ Q.T, [np.zeros(F.shape) for F in factors]
-        _starts.place_pairs(pair, np.arange(problem.rank), (U, values, V), problem._regs)
-        along = np.vecdot(pair[0], U)[:, None], np.vecdot(pair[1], V)[:, None]
-        kept = np.allclose(along[0] * along[1], values[:, None], rtol=1e-9, atol=0)
-        if not (kept and np.allclose(pair[0] / along[0], U) and np.allclose(pair[1] / along[1], V)):
-            return 0.0  # a constraint has changed the product
-        trial = self.form.pack(pair[0], pair[1], self.form.offsets(x))
-        problem._project(trial)
-        self._rescale(trial)
-        descent = self.form.penalty(*factors) - self.form.penalty(*problem._unpack(trial))
+        trial = self._trial(factors, x)
+        descent = self._layout.penalty(X, Y) - self._layout.penalty(*self._layout.factors(trial))
         if not descent >= 0:
             return 0.0
         x[:] = trial
         return descent
 
-    def _revive(self, x: Array) -> float:
-        """Restart dead components from the residual, and keep that if a short trial descends."""
-        problem, threads = self.problem, self.threads
-        if self.hopeless or not len(rows := dead_components(*problem._unpack(x))):
-            return 0.0
-        self.hopeless = True
-        X, Y = (F.astype(np.float64) for F in problem._unpack(x))
-        residual = self.form.residual(x, len(rows), self.rng, threads)
-        if not len(residual[1]):
-            return 0.0
-        _starts.place([X, Y], rows, residual, problem._regs, self.rng)
-        trial = self.form.pack(X, Y, self.form.offsets(x))
-        problem._project(trial)
+    def _trial(self, factors: list[Array], x: Array) -> Array:
+        """A feasible and rescaled point with these factors, and the offsets of x."""
+        trial = self._layout.pack(factors[0], factors[1], self._layout.offsets(x))
+        self._layout.project(trial)
         self._rescale(trial)
-        problem._pass(trial, Rule(), threads, ACCELERATED, _TRIAL_EPOCHS)
-        still_dead = dead_components(*problem._unpack(trial))
-        if not np.isfinite(trial).all() or len(still_dead) >= len(rows):
-            return 0.0
-        descent = problem._objective(x, threads) - problem._objective(trial, threads)
-        if not descent > 0:
-            return 0.0
-        x[:], self.hopeless = trial, False
-        return descent
+        return trial
+
+
+def _is_nearly_dependent(F: Array) -> bool:
+    gram = np.matmul(F, F.T, dtype=np.float64)
+    norms = np.sqrt(gram.diagonal())
+    if not 0 < norms.min() <= norms.max() < 1e150:
+        return True
+    return bool(np.linalg.eigvalsh(gram / norms / norms[:, None])[0] < 0.01)
+
+
+def _svd_of_product(X: Array, Y: Array) -> Triplets | None:
+    """Of X.T @ Y, unless it overflows or has a lower rank."""
+    P, R = np.linalg.qr(X.T.astype(np.float64))
+    Q, S = np.linalg.qr(Y.T.astype(np.float64))
+    core = R @ S.T
+    if not np.isfinite(core).all():
+        return None
+    left, values, right = np.linalg.svd(core)
+    return Triplets(left.T @ P.T, values, right @ Q.T) if values.all() else None
+
+
+def _has_product(factors: list[Array], triplets: Triplets) -> bool:
+    """Whether each component is still its singular pair, however its scale is split."""
+    X, Y = factors
+    along_u = np.vecdot(X, triplets.U)[:, None]
+    along_v = np.vecdot(Y, triplets.V)[:, None]
+    return bool(
+        np.allclose(along_u * along_v, triplets.values[:, None], rtol=1e-9, atol=0)
+        and np.allclose(X / along_u, triplets.U)
+        and np.allclose(Y / along_v, triplets.V)
+    )

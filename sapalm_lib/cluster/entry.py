@@ -1,0 +1,114 @@
+"""``cluster.solve``: its arguments."""
+
+import functools
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from sapalm_lib.cluster import job, launch
+from sapalm_lib.cluster.loading import RowSource
+from sapalm_lib.problems.factorization.model import Model
+from sapalm_lib.prox.base import COMPONENT, Regularizer
+from sapalm_lib.prox.on_entries import checked_regularizer
+from sapalm_lib.solver.result import Result
+from sapalm_lib.utils import checks, parallel
+
+_OPTIONS = [
+    "max_epochs",
+    "tol",
+    "max_seconds",
+    "seed",
+    "init",
+    "step",
+    "accelerate",
+    "progress",
+    "checkpoint",
+    "checkpoint_seconds",
+]
+
+
+def solve(
+    A: RowSource,
+    rank: int,
+    *,
+    rows: int | None = None,
+    reg_x: Regularizer | None = None,
+    reg_y: Regularizer | None = None,
+    ranks: int | None = None,
+    launcher: Sequence[str] | None = None,
+    tau: int | None = None,
+    schedule: str = "sweep",
+    threads: int | None = None,
+    timeout: float = 600.0,
+    **options: Any,
+) -> Result:
+    """Minimize |A - X.T @ Y|^2 / 2 + reg_x(X) + reg_y(Y), with the rows of A spread over MPI ranks.
+
+    Under mpiexec, every rank calls this with the same arguments, and gets the same result.
+
+    Parameters
+    ----------
+    A : path, function (start, stop), or matrix
+        A .npy file, which is mapped; a CSR matrix from ``scipy.sparse.save_npz``; a function that
+        returns those rows, dense or sparse; or whatever gives rows by slicing, as a memmap does.
+    rank, reg_x, reg_y
+        As for ``Factorization``. reg_x may not be per component.
+    rows : int, optional
+        The rows of A, if it is a function.
+    ranks : int, optional
+        Start this many ranks from here, as from a notebook.
+    launcher : list of str, optional
+        What starts them, with its flags. The default is ["mpiexec"].
+    tau : int, optional
+        The most rounds that other ranks may finish during one of a rank's own. Ranks wait to
+        keep that. The default is four times the ranks.
+    schedule : "sweep" or "synchronous"
+        Asynchronous rounds, or PALM with a collective sum in every epoch.
+    threads : int, optional
+        For each rank. The default shares a machine's cores among its ranks.
+    timeout : float
+        The seconds that a rank may wait for the others, before it ends the job.
+    **options
+        max_epochs, tol, max_seconds, seed, init, step, accelerate, progress, checkpoint and
+        checkpoint_seconds, as for ``solve``.
+
+    Returns
+    -------
+    Result
+        Its ``delays`` count rounds, and its ``settings`` have ranks, tau and share_bytes.
+    """
+    for name in options:
+        if name not in _OPTIONS:
+            raise TypeError(f"A cluster takes no {name}. Its options are {', '.join(_OPTIONS)}.")
+    reg_x = checked_regularizer("reg_x", reg_x)
+    reg_y = checked_regularizer("reg_y", reg_y)
+    if reg_x.scope == COMPONENT:
+        raise ValueError(
+            f"reg_x={reg_x} ties together rows that different ranks hold. Use per='vector', or "
+            "spread the transpose of A and swap the regularizers."
+        )
+    if options.get("progress") is not None:
+        checks.flag("progress", options["progress"])
+    if ranks is not None:  # their output is shown only at the end
+        options["progress"] = False
+    options["schedule"] = checks.choice("schedule", schedule, ("sweep", "synchronous"))
+    checked = job.Job(
+        A=A,
+        rows=rows,
+        model=Model(checks.integer("rank", rank, 1), (reg_x, reg_y)),
+        tau=None if tau is None else min(checks.integer("tau", tau, 0), 2**61),
+        threads=parallel.checked_count(threads),
+        timeout=checks.above("timeout", timeout),
+        options=options,
+    )
+    if ranks is None:
+        if launcher is not None:
+            raise ValueError("launcher starts new ranks, so it needs their number. Pass ranks.")
+        return job.run(checked)
+    if not (callable(A) or isinstance(A, str | os.PathLike)):
+        raise TypeError("New ranks load their own rows. Save A with np.save, and pass its path.")
+    if isinstance(launcher, str):
+        raise TypeError(f"launcher must be a list, such as {launcher.split()}.")
+    return launch.run(
+        functools.partial(job.run, checked), checks.integer("ranks", ranks, 1), launcher
+    )

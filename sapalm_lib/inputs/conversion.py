@@ -1,0 +1,133 @@
+"""From the types that users have to floats: a NumPy array, or a SciPy sparse array."""
+
+import numbers
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from sapalm_lib.utils import checks, memory
+from sapalm_lib.utils.arrays import Array, Sparse
+
+UserMatrix: TypeAlias = ArrayLike | pd.DataFrame | Sparse
+Labels: TypeAlias = tuple[pd.Index, pd.Index]  # of the rows, and of the columns
+
+
+class NotNumbers(TypeError, ValueError):
+    """A column that holds something else. NumPy raises either of these for one."""
+
+
+def check_shape(shape: tuple[int, ...], name: str) -> None:
+    """Refuse what is not a matrix with cells."""
+    if len(shape) != 2:
+        raise ValueError(f"{name} must have 2 dimensions, not shape {shape}. Reshape it.")
+    if 0 in shape:
+        raise ValueError(f"{name} is empty, with shape {shape}. Pass at least one cell.")
+
+
+def float_type(frame: pd.DataFrame) -> type[np.floating[Any]]:
+    """float32 if every column is that, nullable or not; otherwise float64."""
+    is_single = all(str(dtype).lower() == "float32" for dtype in frame.dtypes)
+    return np.float32 if is_single else np.float64
+
+
+def as_array(A: UserMatrix, name: str) -> Array:
+    """Floats, with NaN for every kind of missing cell."""
+    if isinstance(A, pd.DataFrame):
+        return _from_frame(A, name)
+    if isinstance(A, np.ma.MaskedArray) and np.ma.is_masked(A):
+        return np.where(A.mask, np.nan, checks.real_array(name, A))
+    if isinstance(A, np.ndarray) and A.dtype == object:
+        is_missing = np.frompyfunc(lambda cell: cell is pd.NA, 1, 1)
+        A = np.where(is_missing(A), np.nan, A)
+    return checks.real_array(name, A)
+
+
+def _from_frame(frame: pd.DataFrame, name: str) -> Array:
+    frame = frame.infer_objects()
+    for j, (label, dtype) in enumerate(frame.dtypes.items()):
+        if dtype.kind in "biuf":
+            continue
+        column = frame.iloc[:, j]
+        holds_objects = dtype == np.dtype(object)
+        if not (holds_objects and all(isinstance(v, numbers.Real) for v in column.dropna())):
+            raise NotNumbers(
+                f"Column {label!r} of {name} must hold real numbers, not {dtype}. Convert it, "
+                f"or drop it with {name}.select_dtypes('number')."
+            )
+        frame.isetitem(j, column.to_numpy(float, na_value=np.nan))  # None and pd.NA
+    return frame.to_numpy(float_type(frame))
+
+
+def fill_values(frame: pd.DataFrame) -> set[float | None]:
+    """What its sparse columns leave out, with None for missing. Empty unless all are sparse."""
+    kinds = set(frame.dtypes)
+    if not frame.size or not all(isinstance(kind, pd.SparseDtype) for kind in kinds):
+        return set()
+    return {None if pd.isna(kind.fill_value) else kind.fill_value for kind in kinds}
+
+
+def from_sparse_columns(frame: pd.DataFrame, name: str) -> Sparse:
+    """The cells that its sparse columns store."""
+    columns: list[Any] = [column.array for _, column in frame.items()]
+    values = np.concatenate([column.sp_values for column in columns])
+    rows = np.concatenate([column.sp_index.indices for column in columns])
+    ends = np.cumsum([0, *(column.npoints for column in columns)])
+    stored = scipy.sparse.csc_array((checks.real_array(name, values), rows, ends), frame.shape)
+    return undamaged(stored, name)
+
+
+def undamaged(A: Sparse, name: str = "A") -> Sparse:
+    """CSR, CSC or COO of floats, with valid indices. It shares what it can with A."""
+    check_shape(A.shape, name)
+    if max(A.shape) >= 2**31:
+        raise ValueError(
+            f"{name} has shape {A.shape}, and each side must be below 2**31. Split it."
+        )
+    what = f"Indexing {name}'s {A.shape[0]:,} x {A.shape[1]:,} cells"
+    memory.require(24 * sum(A.shape), what, "Drop its empty rows and columns.")
+    A = A if A.format in ("csr", "csc", "coo") else A.tocoo()
+    values = checks.real_array(name, A.data)
+    try:  # SciPy's own loops trust the indices, so they are checked first
+        if A.format == "coo":
+            return scipy.sparse.coo_array((values, (A.row, A.col)), A.shape)
+        kind = scipy.sparse.csr_array if A.format == "csr" else scipy.sparse.csc_array
+        A = kind((values, A.indices, A.indptr), A.shape)
+        A.check_format()
+        if (np.diff(A.indptr) < 0).any():  # which SciPy overlooks if nothing is stored
+            raise ValueError("indptr must not decrease")
+    except ValueError as error:
+        raise ValueError(f"{name} is a damaged sparse matrix: {error}. Build it again.") from None
+    return A
+
+
+def canonical(A: Sparse) -> Sparse:
+    """What ``undamaged`` gave, as CSR or CSC with sorted indices and repeated cells added up."""
+    A = A.tocsr() if A.format == "coo" else A
+    if not A.has_canonical_format:
+        A = A.copy()
+        A.sum_duplicates()
+    A.indptr = A.indptr.copy()  # the kernels' bounds stay valid whatever happens to the original
+    if A.nnz < 2**31:
+        A.indptr = A.indptr.astype(np.int32, copy=False)
+        A.indices = A.indices.astype(np.int32, copy=False)
+    return A
+
+
+def checked_labels(labels: object, shape: tuple[int, ...]) -> Labels:
+    """An Index for the rows and one for the columns. A side without names gets its positions."""
+    if not isinstance(labels, tuple | list) or len(labels) != 2:
+        raise TypeError("labels must be a pair: the names of the rows, and those of the columns.")
+    rows, columns = (_as_index(names, size) for names, size in zip(labels, shape, strict=True))
+    counts = len(rows), len(columns)
+    if counts != shape:
+        raise ValueError(f"labels has {counts} names for A's shape {shape}. Give one for each.")
+    return rows, columns
+
+
+def _as_index(names: Any, size: int) -> pd.Index:
+    if names is None:
+        return pd.RangeIndex(size)
+    return names if isinstance(names, pd.Index) else pd.Index(names)

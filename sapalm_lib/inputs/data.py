@@ -1,0 +1,226 @@
+"""``checked_data``, which every problem, estimator and MPI rank calls on a user's matrix."""
+
+import dataclasses
+import functools
+import math
+import warnings
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from sapalm_lib.inputs import conversion, triples
+from sapalm_lib.inputs.conversion import Labels, UserMatrix
+from sapalm_lib.inputs.dense_matrix import DenseMatrix
+from sapalm_lib.inputs.matrix import LocalMatrix
+from sapalm_lib.inputs.sparse_matrix import SparseMatrix
+from sapalm_lib.inputs.triples import Triples
+from sapalm_lib.utils import checks
+from sapalm_lib.utils.arrays import Array, Sparse, first_true, read_only
+from sapalm_lib.utils.hashes import checksum
+
+_MOST_FILLED = 2**24  # cells of a sparse matrix whose zeros may be written out
+
+
+class Fingerprint(NamedTuple):
+    """What a checkpoint remembers of the data."""
+
+    shape: tuple[int, int]
+    checksum: int
+    zeros_missing: bool = False
+    stored: int = 0  # cells, where stored zeros matter: a checksum overlooks them
+    weights: list[object] | None = None  # their shape and their checksum
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A checked, labelled matrix. Kernels take it as ``matrix``, or as ``cells()``."""
+
+    A: Array | Sparse  # floats, with NaN for a missing cell
+    labels: Labels | None = None
+    weights: Array | Sparse | None = None
+    zeros_missing: bool = False  # the argument of that name
+    unstored_missing: bool = False  # by that argument, or by a DataFrame's fill values
+    centred: bool = False  # whether the columns' means are taken out
+    is_frame: bool = False
+    level_names: dict[int, list[str]] = field(default_factory=dict)  # of categorical columns
+    with_repeats: Sparse | None = None  # A as it was given, if it gave some cell twice
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns."""
+        rows, columns = self.A.shape
+        return rows, columns
+
+    @property
+    def stored_values(self) -> Array:
+        """Every cell of a dense A, or those that a sparse one stores."""
+        return self.A if isinstance(self.A, np.ndarray) else np.asarray(self.A.data)
+
+    @functools.cached_property
+    def matrix(self) -> LocalMatrix | None:
+        """For products with a factor. None unless every cell is observed, with a weight of 1."""
+        if self.weights is not None or self.zeros_missing or self.unstored_missing:
+            return None
+        matrix = DenseMatrix(self.A) if isinstance(self.A, np.ndarray) else SparseMatrix(self.A)
+        if math.isnan(matrix.moments.squares):
+            return None
+        return matrix.centred() if self.centred else matrix
+
+    @functools.cached_property
+    def means(self) -> Array:
+        """Of each column's observed cells."""
+        if self.matrix is not None:
+            return self.matrix.means.astype(self.matrix.dtype)
+        return self._observed().column_means().astype(self.A.dtype)
+
+    def cells(self) -> Triples:
+        """The cells that are neither missing nor of weight 0."""
+        cells = self._observed()
+        return cells.minus(self.means) if self.centred else cells
+
+    def rows_with_holes(self) -> Array:
+        """The positions of the rows in which some cell is missing."""
+        if self.matrix is not None:
+            return np.empty(0, np.intp)
+        if isinstance(self.A, np.ndarray):
+            return np.flatnonzero(np.isnan(self.A).any(axis=1))
+        rows, columns = self.shape
+        stored = self.A.tocoo(copy=False)
+        holes = np.bincount(stored.row[np.isnan(stored.data)], minlength=rows)
+        if self.unstored_missing:
+            holes += columns - np.bincount(stored.row, minlength=rows)
+        return np.flatnonzero(holes)
+
+    def only_rows(self, rows: Array) -> "Data":
+        """These rows of unweighted data, without their labels."""
+        A = self.A if isinstance(self.A, np.ndarray) else self.A.tocsr()
+        return dataclasses.replace(self, A=A[rows], labels=None, with_repeats=None)
+
+    def fingerprint(self, adds_repeats: bool) -> Fingerprint:
+        """In format version 1, only least squares on every cell adds up repeats before hashing."""
+        A = self.A
+        if self.with_repeats is not None and not (adds_repeats and self.matrix is not None):
+            A = self.with_repeats
+        stored = 0 if isinstance(A, np.ndarray) or not self.zeros_missing else A.nnz
+        fingerprint = Fingerprint(self.shape, checksum(A), self.zeros_missing, stored)
+        if self.weights is None:
+            return fingerprint
+        return fingerprint._replace(weights=[list(self.weights.shape), checksum(self.weights)])
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without what is derived."""
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+
+    def _observed(self) -> Triples:
+        if isinstance(self.A, np.ndarray):
+            cells = triples.of_array(self.A, self.labels)
+        elif self.unstored_missing:
+            cells = triples.of_stored(self.A, self.labels)
+        else:
+            cells = triples.of_array(self._filled(self.A), self.labels)
+        return cells if self.weights is None else cells.weighted(self.weights)
+
+    def _filled(self, A: Sparse) -> Array:
+        rows, columns = self.shape
+        if rows * columns > _MOST_FILLED and not self.is_frame:
+            raise ValueError(
+                f"The unstored cells of this {rows} x {columns} matrix are zeros. With "
+                "missing cells, offsets, weights or a loss that is not squared, each would have to "
+                "be visited. Pass zeros_missing=True if they are unknown, or A.toarray() to do so."
+            )
+        return np.asarray(A.toarray())
+
+
+def checked_data(
+    A: UserMatrix,
+    name: str = "A",
+    *,
+    zeros_missing: bool = False,
+    weights: UserMatrix | None = None,
+    labels: object = None,
+    centred: bool = False,
+) -> Data:
+    """Convert and check A, with the arguments of ``Factorization``. Messages call it name."""
+    zeros_missing = checks.flag("zeros_missing", zeros_missing)
+    floats, unstored_missing = _as_floats(A, name, zeros_missing)
+    with_repeats = None
+    if isinstance(floats, np.ndarray):
+        if zeros_missing and (floats == 0).any():
+            message = "zeros_missing is for sparse matrices, so the zeros of this A are observed."
+            warnings.warn(f"{message} Mark missing cells with NaN.", stacklevel=3)
+    elif not unstored_missing:
+        given, floats = floats, conversion.canonical(floats)
+        with_repeats = given if given.nnz != floats.nnz else None
+
+    frame = A if isinstance(A, pd.DataFrame) else None
+    if labels is None and frame is not None:
+        labels = frame.axes
+    data = Data(
+        A=floats,
+        labels=None if labels is None else conversion.checked_labels(labels, floats.shape),
+        weights=None if weights is None else _checked_weights(weights, floats.shape, frame),
+        zeros_missing=zeros_missing,
+        unstored_missing=unstored_missing,
+        centred=centred,
+        is_frame=frame is not None,
+        with_repeats=with_repeats,
+    )
+    if data.matrix is None or not math.isfinite(data.matrix.moments.squares):
+        _refuse_infinity(data, name)
+    return data
+
+
+def _as_floats(A: UserMatrix, name: str, zeros_missing: bool) -> tuple[Array | Sparse, bool]:
+    """A dense or a sparse array, and whether any cells that it does not store are missing."""
+    if scipy.sparse.issparse(A):
+        return conversion.undamaged(A, name), zeros_missing
+    if isinstance(A, pd.DataFrame):
+        fills = conversion.fill_values(A)  # what its columns leave out, if all are sparse
+        if fills == {0} and not zeros_missing:
+            return conversion.from_sparse_columns(A, name).tocsr(), False
+        if fills == {None} or (zeros_missing and fills and fills <= {None, 0}):
+            stored = conversion.from_sparse_columns(A, name)
+            if zeros_missing or stored.nnz < A.size:
+                return stored, True
+    array = conversion.as_array(A, name)
+    conversion.check_shape(array.shape, name)
+    return read_only(np.require(array, None, ["A", "F" if np.isfortran(array) else "C"])), False
+
+
+def _checked_weights(
+    weights: UserMatrix, shape: tuple[int, ...], frame: pd.DataFrame | None
+) -> Array | Sparse:
+    if scipy.sparse.issparse(weights):
+        table = conversion.undamaged(weights, "weights")
+        fits = table.shape == shape
+    else:
+        table = conversion.as_array(weights, "weights")
+        sides = zip(table.shape, shape, strict=False)
+        fits = table.ndim == 2 and all(side in (size, 1) for side, size in sides)
+    if not fits:
+        raise ValueError(
+            f"weights must have the shape of A, {shape}, not {table.shape}. For one in each "
+            f"row or column, use shape ({shape[0]}, 1) or (1, {shape[1]})."
+        )
+    if isinstance(weights, pd.DataFrame) and frame is not None:
+        for mine, theirs in zip(weights.axes, frame.axes, strict=True):
+            if len(mine) == len(theirs) and not mine.equals(theirs):
+                raise ValueError(
+                    "weights and A have different labels. Use weights.reindex_like(A)."
+                )
+    return table
+
+
+def _refuse_infinity(data: Data, name: str) -> None:
+    if not np.isinf(data.stored_values).any():
+        return
+    listed = triples.of_array if isinstance(data.A, np.ndarray) else triples.of_stored
+    cells = listed(data.A, data.labels)
+    cell = first_true(np.isinf(cells.values)) or 0
+    raise ValueError(
+        f"{name} has {cells.values[cell]} in {cells.place(cell)}. Replace infinity with a "
+        "number, or with NaN if the cell is unknown."
+    )

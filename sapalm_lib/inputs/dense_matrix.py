@@ -1,0 +1,98 @@
+"""A dense matrix, laid out for the kernels."""
+
+import math
+
+import numpy as np
+
+from sapalm_lib.inputs.matrix import LocalMatrix, check_typical_size, moments_of
+from sapalm_lib.kernels.complete import dense_products
+from sapalm_lib.kernels.complete.dense_products import DenseCells
+from sapalm_lib.kernels.complete.snapshot import Snapshot, new_snapshot
+from sapalm_lib.kernels.vector.buffers import scratch
+from sapalm_lib.kernels.vector.products import products_for
+from sapalm_lib.utils import parallel
+from sapalm_lib.utils.arrays import Array, read_only
+from sapalm_lib.utils.parallel import MOST_WORK
+
+_SNAPSHOT_BYTES = 2**25  # the most that a worker keeps of a factor
+
+
+class DenseMatrix(LocalMatrix):
+    """Contiguous floats, in either order, are not copied."""
+
+    read = staticmethod(dense_products.read)
+
+    def __init__(self, A: Array) -> None:
+        self._transposed = np.isfortran(A)
+        self._stored = read_only(np.require(A.T if self._transposed else A, None, ["C", "A"]))
+        rows, columns = A.shape
+        row_sums, column_sums = np.zeros(rows), np.zeros(columns)
+        if self._transposed:
+            squares = dense_products.moments(self._stored, column_sums, row_sums)
+        else:
+            squares = dense_products.moments(self._stored, row_sums, column_sums)
+        super().__init__((rows, columns), A.dtype, moments_of(squares, row_sums, column_sums))
+
+    @property
+    def cost(self) -> float:
+        return float(self._stored.size)
+
+    def check_size(self) -> None:
+        check_typical_size(self._stored, self.moments.squares / self._stored.size)
+
+    def centred(self) -> LocalMatrix:
+        if not self._centring_cancels():
+            return super().centred()
+        A = self._stored.T if self._transposed else self._stored
+        copied = DenseMatrix(A - self.means.astype(self.dtype))
+        copied.means = self.means
+        return copied
+
+    def cells(self, axis: int) -> DenseCells:
+        by_rows = (axis == 0) != self._transposed
+        return DenseCells(read_only(self._stored), by_rows, self._centre(axis))
+
+    def new_snapshot(self, axis: int, rank: int) -> Snapshot:
+        window = max(_SNAPSHOT_BYTES // (rank * self.dtype.itemsize), 1)
+        return new_snapshot(rank, self.shape[1 - axis], window, np.empty((0, 0), self.dtype))
+
+    def edges(self, axis: int, rank: int, threads: int) -> Array:
+        size = self.shape[axis]
+        return np.array([*range(0, size, self._tile_width(axis, rank, threads)), size], np.int64)
+
+    def _tile_width(self, axis: int, rank: int, threads: int) -> int:
+        narrowest = 32 if threads == 1 else 1
+        widest = min(4096 // self.dtype.itemsize, MOST_WORK / (self.shape[1 - axis] * rank))
+        wanted = min(max(self.shape[axis] / (8 * threads), narrowest), widest)
+        unit = 32 if wanted > 12 else 8
+        return math.ceil(wanted / unit) * unit
+
+    def multiply_stored(self, out: Array, F: Array, axis: int, threads: int) -> None:
+        padded = scratch(len(F), F.shape[1], self.dtype)
+        padded[:, : F.shape[1]] = F
+        cells = self.cells(axis)
+        products = products_for(self.dtype)
+
+        def job(start: int, stop: int) -> None:
+            dense_products.multiply(out, padded, cells, start, stop, products)
+
+        parallel.over_ranges(job, self.shape[axis], self._tile_width(axis, len(F), 1), threads)
+
+    def loss(self, X: Array, Y: Array, threads: int) -> float:
+        if self.shift is not None:  # one more component predicts it
+            centre = self._centre(0)
+            X = np.vstack([X, centre.own])
+            Y = np.vstack([Y, centre.other])
+        if self._transposed:
+            X, Y = Y, X
+        Xt = np.array(X.T, self.dtype, order="C")
+        Y = np.array(Y, self.dtype, order="C")
+        stored = read_only(self._stored)
+        products = products_for(self.dtype)
+
+        def job(start: int, stop: int) -> float:
+            buffer = scratch(12, min(Y.shape[1], 2000), self.dtype)
+            return dense_products.loss(stored[start:stop], Xt[start:stop], Y, buffer, products)
+
+        rows = max(12, int(min(2**19 / Y.shape[1], MOST_WORK / Y.size)))
+        return sum(parallel.over_ranges(job, len(Xt), rows, threads))

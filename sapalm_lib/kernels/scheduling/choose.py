@@ -1,0 +1,102 @@
+"""The first line of Algorithm 1: which block a worker updates next."""
+
+import numpy as np
+
+from sapalm_lib.kernels.scheduling.atomics import fetch_add, load, yield_core
+from sapalm_lib.kernels.scheduling.state import (
+    ABORT,
+    CLOSED,
+    CYCLIC,
+    DONE,
+    EXHAUSTED,
+    GROUP,
+    LIMIT,
+    POSITION,
+    RANDOM,
+    REMAINING,
+    SWEEP,
+    SYNCHRONOUS,
+    TICKET,
+    SharedState,
+    WorkerState,
+)
+from sapalm_lib.steps import Rule, rule_at
+from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.jit import subroutine
+
+_FOR_EVER = 2**62
+
+
+@subroutine
+def select(shared: SharedState, worker: WorkerState, rng: np.random.Generator) -> int:
+    """The block that this worker updates next, or EXHAUSTED."""
+    groups = shared.blocks.groups
+    blocks: int = groups[-1]
+    ticket: int = fetch_add(shared.counters, TICKET, 1)
+    _wait_for_earlier_blocks(shared, ticket)
+    if _is_refused(shared.counters, ticket):
+        return EXHAUSTED
+    if shared.schedule == RANDOM:
+        return int(rng.random() * blocks)
+    if shared.schedule == CYCLIC:
+        return _next_in_cycle(groups, worker.cycle, rng)
+    return ticket % blocks
+
+
+@subroutine
+def group_of(groups: Array, block: int) -> tuple[int, int]:
+    """The range of blocks in this block's group. All groups but the last are of one size."""
+    group = min(block // groups[1], len(groups) - 2)
+    return groups[group], groups[group + 1]
+
+
+@subroutine
+def rule_now(shared: SharedState, rule: Rule) -> Rule:
+    """The step and the noise of the epoch that is under way."""
+    return rule_at(rule, load(shared.counters, DONE) // shared.blocks.groups[-1])
+
+
+@subroutine
+def _is_refused(counters: Array, ticket: int) -> bool:
+    return bool(ticket >= load(counters, LIMIT) or load(counters, ABORT) != 0)
+
+
+@subroutine
+def _wait_for_earlier_blocks(shared: SharedState, ticket: int) -> None:
+    """Give way until enough updates are done. Only a barrier waits without a limit."""
+    counters = shared.counters
+    groups = shared.blocks.groups
+    epoch, block = divmod(ticket, groups[-1])
+    if shared.schedule == SYNCHRONOUS:  # all earlier groups must be done
+        first, _ = group_of(groups, block)
+        updates = ticket - block + first
+        epochs = epoch
+        patience = _FOR_EVER
+    elif shared.schedule == SWEEP and shared.blocks.patience:
+        group = 0 if block < groups[1] else 1
+        updates = ticket - block + groups[group] - shared.blocks.lags[group]
+        epochs = 0
+        patience = shared.blocks.patience
+    else:
+        return
+    for _ in range(patience):
+        is_ready = load(counters, DONE) >= updates and load(counters, CLOSED) >= epochs
+        if is_ready or _is_refused(counters, ticket):
+            return
+        yield_core()
+
+
+@subroutine
+def _next_in_cycle(groups: Array, cycle: Array, rng: np.random.Generator) -> int:
+    """Section 5's order: once through a group from a random start, and then the next group."""
+    is_new = cycle[REMAINING] == 0
+    if is_new:
+        cycle[GROUP] = (cycle[GROUP] + 1) % (len(groups) - 1)
+    first = groups[cycle[GROUP]]
+    size = groups[cycle[GROUP] + 1] - first
+    if is_new:
+        cycle[POSITION] = int(rng.random() * size)
+        cycle[REMAINING] = size
+    cycle[POSITION] = (cycle[POSITION] + 1) % size
+    cycle[REMAINING] -= 1
+    return int(first + cycle[POSITION])

@@ -1,0 +1,72 @@
+"""What a factorization minimizes, apart from its data, and how its factors predict a cell."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sapalm_lib.losses import Squared
+from sapalm_lib.losses.base import Loss
+from sapalm_lib.prox.base import Regularizer
+from sapalm_lib.utils.arrays import Array
+
+Regularizers = tuple[Regularizer, Regularizer]  # on X, and on Y
+
+SQUARED = Squared()
+
+
+class Model(NamedTuple):
+    """The checked arguments of ``Factorization``."""
+
+    rank: int
+    regs: Regularizers
+    losses: Sequence[Loss] = (SQUARED,)  # one, or one for each column
+    offsets: bool = False
+    offset_ridge: tuple[float, float] | None = None  # inf leaves that side without
+    scale_by_count: bool = False
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the objective is the squared error of X.T @ Y and the two penalties, no more."""
+        return set(self.losses) == {SQUARED} and not self.offsets and not self.scale_by_count
+
+
+class Offsets(NamedTuple):
+    """Cell (i, j) is predicted by ``X[:, i] @ Y[:, j] + mean + rows[i] + columns[j]``."""
+
+    mean: float
+    rows: Array
+    columns: Array
+
+
+def predictions(X: Array, Y: Array, offsets: Offsets | None, rows: Array, columns: Array) -> Array:
+    """The raw prediction for each pair of a column of X and one of Y. They broadcast."""
+    rows, columns = np.broadcast_arrays(rows, columns)
+    out = np.empty(rows.size, X.dtype)
+    at_once = 2**16 // len(X) + 1
+    for start in range(0, rows.size, at_once):
+        piece = slice(start, start + at_once)
+        i, j = rows.flat[piece], columns.flat[piece]
+        u = np.einsum("tk,tk->t", X.T[i], Y.T[j])
+        if offsets is not None:
+            u += offsets.rows[i] + offsets.columns[j] + offsets.mean
+        out[piece] = u
+    return out.reshape(rows.shape)
+
+
+def dead_components(X: Array, Y: Array) -> Array:
+    """The components that are zero in either factor."""
+    return np.flatnonzero(~(X.any(axis=1) & Y.any(axis=1)))
+
+
+def free_scale_warning(regs: Regularizers) -> str | None:
+    """What to tell the user, if rescaling alone could defeat one of the penalties."""
+    x, y = regs[0].traits, regs[1].traits
+    for name, other_name, penalized, other in ("x", "y", x, y), ("y", "x", y, x):
+        if penalized.depends_on_scale and other.allows_huge and not other.depends_on_scale:
+            return (
+                f"reg_{name} penalizes {name.upper()} while the scale of {other_name.upper()} is "
+                f"free, so the fit can shrink one and grow the other until the penalty does "
+                f"nothing. Penalize or bound both, as with reg_{other_name}=prox.Ridge(1.0)."
+            )
+    return None

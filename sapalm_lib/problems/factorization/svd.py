@@ -1,0 +1,76 @@
+"""The leading singular triplets of a matrix, by randomized subspace iteration."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sapalm_lib.inputs.matrix import Matrix
+from sapalm_lib.utils.arrays import Array
+
+_ROUNDS = 3  # With fewer, more fits end in a poor local minimum.
+
+
+class Triplets(NamedTuple):
+    """For the matrix U.T @ diag(values) @ V."""
+
+    U: Array
+    values: Array
+    V: Array
+
+
+def leading_singular(
+    matrix: Matrix,
+    count: int,
+    rng: np.random.Generator,
+    threads: int,
+    minus: tuple[Array, Array] | None = None,
+) -> Triplets:
+    """At most count triplets of the matrix, less X.T @ Y if minus is (X, Y).
+
+    Those that rounding could explain are left out.
+    """
+
+    def multiply(F: Array, axis: int) -> Array:
+        product = matrix.multiply(F, axis, threads).astype(np.float64)
+        return product if minus is None else product - (F @ minus[1 - axis].T) @ minus[axis]
+
+    # The random draws, and the last decomposition, are along the shorter side.
+    long_axis = int(matrix.shape[1] > matrix.shape[0])
+    short_axis = 1 - long_axis
+    depth = matrix.shape[short_axis]
+    width = min(count + 6, depth)
+    if depth <= 2 * width:  # the exact SVD is no dearer
+        left, values, long = _decompose(multiply(np.eye(depth), long_axis))
+        short = left.T
+    else:
+        short = rng.standard_normal((width, depth)) / math.sqrt(depth)
+        for _ in range(_ROUNDS - 1):  # no basis is kept, since it is as long as A
+            _, _, short = _decompose(multiply(_orthonormal(multiply(short, long_axis)), short_axis))
+        basis = _orthonormal(multiply(short, long_axis))
+        left, values, short = _decompose(multiply(basis, short_axis))
+        long = left[:, :count].T @ basis
+    rounding = 100 * np.finfo(matrix.dtype).eps * matrix.norm
+    count = min(count, int((values > rounding).sum()))
+    U, V = (long, short) if long_axis == 0 else (short, long)
+    return Triplets(U[:count], values[:count], V[:count])
+
+
+def _orthonormal(F: Array) -> Array:
+    """Rows that span those of F. Where it is accurate, the Gram matrix is far faster than QR."""
+    gram = F @ F.T
+    norms = np.sqrt(gram.diagonal())
+    if norms.all():
+        values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
+        if values[0] > 1e-9 * values[-1]:
+            return np.asarray((vectors / np.sqrt(values) / norms[:, None]).T @ F)
+    return np.linalg.qr(F.T)[0].T
+
+
+def _decompose(F: Array) -> tuple[Array, Array, Array]:
+    """The SVD of a wide matrix."""
+    if F.size < 2000:
+        return np.linalg.svd(F, full_matrices=False)
+    basis = _orthonormal(F)
+    left, values, right = np.linalg.svd(F @ basis.T)
+    return left, values, right @ basis

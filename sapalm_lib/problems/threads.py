@@ -1,0 +1,138 @@
+"""Workers as threads, each of which runs a kernel.
+
+The calling thread is worker 0. A kernel returns to Python when its worker completes an
+epoch, and otherwise every few milliseconds. It holds no block at that moment, so the
+other workers never wait for the bookkeeping.
+"""
+
+import functools
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from sapalm_lib.kernels.scheduling import state
+from sapalm_lib.kernels.scheduling.epochs import Totals
+from sapalm_lib.kernels.scheduling.state import SharedState, WorkerState
+from sapalm_lib.problems.workers import EpochReport, Fault, Observer, Stop, Workers
+from sapalm_lib.steps import Rule
+from sapalm_lib.utils import parallel
+from sapalm_lib.utils.clock import updates_per_call
+
+# kernel(shared, worker, rng, rule, updates): make at most so many, and say why it returned.
+Kernel = Callable[[SharedState, WorkerState, np.random.Generator, Rule, int], int]
+
+
+class Worker:
+    """One kernel, with its own state and its own random stream."""
+
+    def __init__(self, kernel: Kernel, own: WorkerState, rng: np.random.Generator) -> None:
+        self.kernel = kernel
+        self.own = own
+        self.rng = rng
+        self._delays: Counter[int] = Counter()
+        self._updates = 1  # in one call; an update may take any time
+
+    def call_kernel(self, shared: SharedState, rule: Rule) -> int:
+        """Work for a few milliseconds at most. Returns what the kernel does."""
+        own = self.own
+        if own.notes.item(state.RECORDED) + self._updates > len(own.delays):
+            self.delays()
+        before = own.notes.item(state.RECORDED)
+        called = time.perf_counter()
+        outcome = self.kernel(shared, own, self.rng, rule, self._updates)
+        if outcome in state.FAULTS:
+            raise Fault(state.FAULTS[outcome].format(own.notes[state.CULPRIT]))
+        if outcome != state.EXHAUSTED:
+            made = own.notes.item(state.RECORDED) - before
+            wanted = updates_per_call(made, time.perf_counter() - called)
+            self._updates = min(wanted, len(own.delays) // 2)
+        return outcome
+
+    def delays(self) -> Counter[int]:
+        """Count the delays that the kernel has recorded, which frees their memory."""
+        recorded = self.own.delays[: self.own.notes[state.RECORDED]]
+        late = recorded[recorded > 0].tolist()
+        self._delays.update(late)
+        self._delays[0] += len(recorded) - len(late)
+        self.own.notes[state.RECORDED] = 0
+        return self._delays
+
+
+class ThreadWorkers(Workers):
+    """A thread for each kernel."""
+
+    def __init__(
+        self, shared: SharedState, kernels: list[Kernel], rngs: Sequence[np.random.Generator]
+    ) -> None:
+        super().__init__(shared)
+        self.members = [
+            Worker(kernel, state.new_worker_state(index, shared.x), rng)
+            for index, (kernel, rng) in enumerate(zip(kernels, rngs, strict=True))
+        ]
+        self._stationarity = math.nan
+        first = self.members[0]
+        first.kernel(shared, first.own, first.rng, Rule(), 0)  # compile, off the clock
+
+    def work(self, until: int, rule: Rule, observer: Observer, deadline: float) -> None:
+        counters = self.shared.counters
+        state.allow_work(self.shared, until)
+        tickets = counters.item(state.LIMIT) - counters.item(state.TICKET)
+        steps = [
+            functools.partial(self._step, worker, rule, observer, deadline)
+            for worker in self.members[:tickets]
+        ]
+        try:
+            parallel.run(steps, begin=self.clock.start, abort=self._abort)
+        finally:
+            self.clock.stop()
+        observer.poll(int(self.epoch), self._stationarity)
+        if counters[state.LIMIT] == 0:
+            self.stop(Stop.SIGNAL)
+
+    def _step(self, worker: Worker, rule: Rule, observer: Observer, deadline: float) -> bool:
+        """One call of a worker's kernel, and the bookkeeping after it. False ends its thread."""
+        outcome = worker.call_kernel(self.shared, rule)
+        if outcome == state.EXHAUSTED:
+            return False
+        seconds = self.clock.seconds
+        if outcome != state.PAUSED:
+            totals = Totals(*worker.own.totals.tolist())
+            self._stationarity = totals.stationarity
+            fresh = observer.epoch_ended(EpochReport(outcome, seconds, totals, worker.own.iterate))
+            if fresh is not None:
+                worker.own = worker.own._replace(iterate=fresh)
+        if seconds >= deadline:
+            self.stop(Stop.MAX_SECONDS)
+        if worker is self.members[0]:
+            is_alone = len(self.members) == 1  # then nobody works meanwhile
+            if is_alone:
+                self.clock.stop()
+            observer.poll(int(self.epoch), self._stationarity)
+            if is_alone:
+                self.clock.start()
+        return True
+
+    def _abort(self) -> None:
+        self.shared.counters[state.ABORT] = 1
+
+    def delays(self) -> Counter[int]:
+        return sum((worker.delays() for worker in self.members), self._delays)
+
+    def streams(self) -> list[dict[str, Any]]:
+        return [
+            {"random": worker.rng.bit_generator.state, "cycle": worker.own.cycle.tolist()}
+            for worker in self.members
+        ]
+
+    def resume(
+        self, epoch: int, seconds: float, delays: dict[int, int], streams: list[dict[str, Any]]
+    ) -> None:
+        super().resume(epoch, seconds, delays, streams)
+        for worker, stream in zip(self.members, streams, strict=False):
+            worker.rng.bit_generator.state = stream["random"]
+            if len(streams) == len(self.members):  # so the blocks are the same
+                worker.own.cycle[:] = stream["cycle"]

@@ -1,0 +1,136 @@
+"""The workers of a fit, as the driver sees them. Threads and MPI ranks both take this form."""
+
+import enum
+import math
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sapalm_lib.kernels.scheduling import state
+from sapalm_lib.kernels.scheduling.epochs import Totals
+from sapalm_lib.kernels.scheduling.state import SharedState
+from sapalm_lib.steps import Rule
+from sapalm_lib.utils import jit
+from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.clock import Clock
+
+
+class Mode(enum.Enum):
+    """What a kernel does with a block."""
+
+    MEASURE = enum.auto()  # measures its update, and changes nothing
+    PLAIN = enum.auto()  # makes the paper's update
+    ACCELERATED = enum.auto()  # does better where it can
+
+
+class Plan(NamedTuple):
+    """How a problem's workers are to work."""
+
+    mode: Mode
+    schedule: str
+    threads: int  # that the blocks are sized for
+    rngs: Sequence[np.random.Generator]  # one for each worker
+
+
+class Stop(enum.IntEnum):
+    """Why workers stopped before the epoch that they were given. The largest reason counts."""
+
+    NONE = 0
+    SIGNAL = 1  # the running estimates call for a look at the iterate
+    MAX_SECONDS = 2
+    INTERRUPTED = 3
+    DIVERGED = 4
+
+
+class Fault(ValueError):
+    """A user's function gave a value that no update can use."""
+
+
+class EpochReport(NamedTuple):
+    """An epoch, as the worker that completed it saw it."""
+
+    epoch: int
+    seconds: float
+    totals: Totals
+    x: Array | None  # a copy of the iterate, if the workers have one
+    objective: float | None = None  # if they know it
+
+
+class Observer:
+    """Hears from the workers while they run. This one ignores them."""
+
+    def epoch_ended(self, report: EpochReport) -> Array | None:
+        """Called on any worker's thread. To keep report.x, return memory for the next copy."""
+        return None
+
+    def poll(self, epoch: int, stationarity: float) -> None:
+        """Called on the calling thread, between its updates, with the running estimate."""
+
+
+class Workers(ABC):
+    """They update shared.x in place, each time that they are run."""
+
+    def __init__(self, shared: SharedState) -> None:
+        self.shared = shared
+        self.clock = Clock()  # which runs while they do
+        self.reason = Stop.NONE
+        self._delays: Counter[int] = Counter()
+
+    @property
+    def epoch(self) -> float:
+        """Passes over the variables so far."""
+        return float(self.shared.counters.item(state.DONE) / self.shared.measures.shape[1])
+
+    def run(
+        self, until: int, rule: Rule, observer: Observer | None = None, deadline: float = math.inf
+    ) -> Stop:
+        """Work up to this epoch, or until the clock shows the deadline."""
+        self.reason = Stop.NONE
+        if self.shared.counters[state.CLOSED] < until:
+            self.work(until, rule, observer or Observer(), deadline)
+        return self.reason
+
+    @abstractmethod
+    def work(self, until: int, rule: Rule, observer: Observer, deadline: float) -> None:
+        """What ``run`` does, if there is anything to do. An early end calls ``stop``."""
+
+    def stop(self, reason: Stop) -> None:
+        """Let the workers finish the updates in hand, and take no more."""
+        if reason > self.reason:
+            self.reason = reason
+            self.shared.counters[state.LIMIT] = 0
+
+    def delays(self) -> Counter[int]:
+        """How many updates have had each delay."""
+        return self._delays.copy()
+
+    def streams(self) -> list[dict[str, Any]]:
+        """Each worker's random state and its place in a cycle, for a checkpoint."""
+        return []
+
+    def resume(
+        self, epoch: int, seconds: float, delays: dict[int, int], streams: list[dict[str, Any]]
+    ) -> None:
+        """Go on from where a checkpoint was saved."""
+        self.shared.counters[state.CLOSED] = epoch
+        self.shared.counters[state.DONE] = epoch * self.shared.measures.shape[1]
+        self.clock = Clock(seconds)
+        self._delays.update(delays)
+
+
+def run_epochs(
+    make_workers: Callable[[Array, Plan], Workers],
+    x: Array,
+    rule: Rule,
+    mode: Mode,
+    threads: int,
+    epochs: int = 1,
+) -> Array:
+    """A few epochs on x, whose outcome does not depend on the threads. Returns their measures."""
+    schedule = "sweep" if mode is Mode.MEASURE else "synchronous"
+    workers = make_workers(x, Plan(mode, schedule, 1, [jit.SOME_GENERATOR] * threads))
+    workers.run(epochs, rule)
+    return workers.shared.measures

@@ -1,0 +1,55 @@
+"""A picture of a search's table."""
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from sapalm_lib.solver import plots
+from sapalm_lib.utils import checks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_AXIS_LABELS = {
+    "loss": "Mean loss, held-out cells",
+    "rmse": "RMSE, held-out cells",
+    "objective": "Objective",
+}
+
+
+def plot(table: pd.DataFrame, y: str = "loss", ax: "Axes | None" = None) -> "Axes":
+    """Draw a column of any of this module's tables, with the best row starred. Returns the axes."""
+    if not isinstance(table, pd.DataFrame) or "best" not in table:
+        raise TypeError("plot takes what cross_validate, path or early_stopping returned.")
+    checks.choice("y", y, [name for name in _AXIS_LABELS if name in table])
+    if ax is None:
+        _, ax = plots.pyplot().subplots(figsize=(4.5, 3.2))
+    x = _what_varies(table)
+    if x == "penalty" and "rank" in table:
+        for rank, line in table.groupby("rank"):
+            _draw_line(ax, line, x, y, f"Rank {rank!s}")
+    else:
+        _draw_line(ax, table, x, y, None)
+    best = table[table["best"]]
+    ax.plot(best[x], best[y], "k*", markersize=10, label="Best", zorder=3)
+    ax.set(xlabel=x.capitalize(), ylabel=_AXIS_LABELS[y])
+    if x != "penalty":
+        ax.locator_params("x", integer=True)
+    elif (table[x] > 0).all():
+        ticks = table[x].unique()[:: table[x].nunique() // 8 + 1]
+        ax.set_xscale("log")
+        ax.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
+        ax.minorticks_off()
+    ax.legend()
+    return ax
+
+
+def _what_varies(table: pd.DataFrame) -> str:
+    if "rank" in table and table["penalty"].nunique() < 2:
+        return "rank"
+    return "epoch" if "epoch" in table else "penalty"
+
+
+def _draw_line(ax: "Axes", line: pd.DataFrame, x: str, y: str, label: str | None) -> None:
+    line = line.sort_values(x)
+    ax.errorbar(line[x], line[y], line.get(f"{y}_error"), marker=".", label=label)

@@ -1,0 +1,88 @@
+"""The record of a run: copies of its iterates, thinned to a fixed amount of memory."""
+
+import math
+
+import numpy as np
+
+from sapalm_lib.problems.workers import EpochReport, Workers
+from sapalm_lib.solver.evaluation import Evaluator, Record, Score, Trajectory
+from sapalm_lib.solver.settings import Settings
+from sapalm_lib.utils.arrays import Array
+
+_MEMORY = 2**26  # bytes
+_MOST_RECORDS = 1024
+
+
+class Recorder:
+    """Keeps every epoch while there is memory, then ever fewer of the late ones.
+
+    Workers add to it without a lock. A race can only thin it a little early.
+    """
+
+    def __init__(self, evaluator: Evaluator, workers: Workers, settings: Settings) -> None:
+        self._evaluator = evaluator
+        self._workers = workers
+        x = workers.shared.x
+        affordable = min(_MOST_RECORDS, _MEMORY // x.nbytes) if settings.keeps_history else 0
+        self.capacity = max(affordable, 2)
+        self.start = Record(0.0, 0.0, x.copy())
+        self.scores: dict[float, Score] = {}  # by epoch, where they are known already
+        self._records: dict[int, Record] = {}
+        self._digits = 64  # the most significant binary digits that a kept epoch may have
+        # One allocation, which NumPy backs with huge pages: faulting in a fresh array for
+        # each epoch would take a twentieth of the workers' time.
+        self._fresh = iter(np.empty((min(self.capacity, settings.max_epochs), len(x)), x.dtype))
+        self._spares: list[Array] = []
+
+    def add(self, report: EpochReport) -> Array | None:
+        """Note an epoch. If that keeps its copy of the iterate, returns memory for another."""
+        epoch = float(report.epoch)
+        if report.objective is not None:
+            self.scores[epoch] = Score(
+                epoch, report.seconds, report.objective, report.totals.stationarity
+            )
+        if report.x is None or not self._wants(report.epoch):
+            return None
+        self._records[report.epoch] = Record(epoch, report.seconds, report.x)
+        while len(self._records) > self.capacity:
+            self._thin()
+        try:
+            return self._spares.pop() if self._spares else next(self._fresh)
+        except (IndexError, StopIteration):
+            return np.empty_like(report.x)
+
+    def trajectory(self) -> Trajectory:
+        """Up to the workers' present iterate. None of them may be running."""
+        return Trajectory(self._evaluator, self._in_order(), self.scores)
+
+    def finite_trajectory(self) -> Trajectory:
+        """Up to the last iterate that is finite, and has a finite objective."""
+        records = [record for record in self._in_order() if np.isfinite(record.x).all()]
+        while len(records) > 1 and not math.isfinite(self._evaluator.objective(records[-1].x)):
+            records.pop()
+        return Trajectory(self._evaluator, records, self.scores)
+
+    def _in_order(self) -> list[Record]:
+        workers = self._workers
+        self._evaluator.problem.repair(workers.shared.x)
+        final = Record(workers.epoch, workers.clock.seconds, workers.shared.x)
+        records = [final]
+        newest_first = [self._records[epoch] for epoch in sorted(self._records, reverse=True)]
+        for record in [*newest_first, self.start]:
+            if record.epoch < final.epoch:
+                # A descheduled worker can read the clock after a later epoch has ended.
+                records.append(record._replace(seconds=min(record.seconds, records[-1].seconds)))
+        return records[::-1]
+
+    def _wants(self, epoch: int) -> bool:
+        return epoch % (1 << max(epoch.bit_length() - self._digits, 0)) == 0
+
+    def _thin(self) -> None:
+        epochs = list(self._records)
+        self._digits = max(min(self._digits, max(epochs).bit_length()) - 1, 1)
+        unwanted = [epoch for epoch in epochs if not self._wants(epoch)]
+        if not unwanted and self._digits == 1:  # only powers of two are left
+            unwanted = [min(epochs)]
+        for epoch in unwanted:
+            if dropped := self._records.pop(epoch, None):
+                self._spares.append(dropped.x)

@@ -1,0 +1,52 @@
+"""How a fit is to run."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from sapalm_lib.noise import Gaussian, Minibatch
+from sapalm_lib.solver.result import Iterate
+from sapalm_lib.steps import Noise, PaperStep
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The checked arguments of ``solve``."""
+
+    threads: int
+    seed: int
+    max_epochs: int
+    schedule: str
+    tol: float = 0.0
+    max_seconds: float = math.inf
+    init_name: str | None = "given"  # "svd", "random" or None, unless it was a point
+    step: float | PaperStep = 1.0
+    noise: Noise = None
+    accelerate: bool = True
+    callback: Callable[[Iterate], object] | None = None
+    progress: bool | str | None = False
+    keeps_history: bool = True
+
+    def shown(self) -> dict[str, object]:
+        """Those that shape a fit, as numbers and text. Results and checkpoints hold them."""
+        return {
+            "max_epochs": self.max_epochs,
+            "tol": self.tol,
+            "schedule": self.schedule,
+            "accelerate": self.accelerate,
+            "max_seconds": self.max_seconds if self.max_seconds < math.inf else None,
+            "init": self.init_name,
+            "step": _spelled(self.step),
+            "noise": _spelled(self.noise),
+            "threads": self.threads,
+            "seed": self.seed,
+        }
+
+
+def _spelled(setting: float | PaperStep | Noise) -> object:
+    if not isinstance(setting, PaperStep | Gaussian | Minibatch):
+        return setting
+    fields = dataclasses.asdict(setting)
+    numbers = {name: None if value is None else float(value) for name, value in fields.items()}
+    return {"name": type(setting).__name__, **numbers}

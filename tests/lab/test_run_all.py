@@ -1,0 +1,46 @@
+"""Every notebook at a small size, in a copy of the repository."""
+
+import pandas as pd
+import pytest
+from reference import ROOT, python
+
+from sapalm_lib import lab
+
+
+def committed(folder):
+    files = [f for name in ("notebooks", "data", "figures") for f in (folder / name).rglob("*")]
+    return {file: file.read_bytes() for file in files if file.is_file() and file.suffix != ".pyc"}
+
+
+@pytest.mark.timeout(1200)
+def test_quick_makes_everything_touches_nothing_committed_and_resumes(clone):
+    before, many = committed(clone), lab.cores() + 1
+    command = ["run_all.py", "--quick", "--threads", "1", str(many)]
+    done = python(clone, *command)
+    assert done.returncode == 0, done.stderr
+    assert committed(clone) == before
+    made = clone / "runs" / "quick" / "figures"
+    assert {f.name for f in made.iterdir()} == {f.name for f in (ROOT / "figures").iterdir()}
+
+    for table in "table1", "table2":
+        cells = pd.read_csv(made / f"{table}.csv").set_index(["d", "threads"])
+        assert set(cells.query("d == 10 and threads == 1 and median > 0")["method"]) == {
+            "paper",
+            "literal",
+            "tuned",
+        }
+        cells = cells[cells["method"] != "paper"]
+        assert cells.xs(many, level="threads")["median"].isna().all()
+        assert "too few cores" in (made / f"{table}.tex").read_text()
+    results = sorted((made.parent / "data" / "results").glob("sparse_pca*"))
+    assert {"machine", "cores", "numba", "seed", "repeat"} <= set(pd.read_csv(results[0]))
+
+    def rerun():
+        lines = python(clone, *command, "--resume").stdout.splitlines()[:-1]
+        return [
+            a.split()[1] for a, b in zip(lines[::2], lines[1::2], strict=True) if "skip" not in b
+        ]
+
+    assert rerun() == []
+    results[-1].unlink()
+    assert rerun()[0].startswith("sparse_pca_d20")
