@@ -105,7 +105,6 @@ class DistributedWorkers(Workers):
             tau=self._tau,
             seconds=deadline - began,
             threshold=shared.stopping[state.THRESHOLD] * shared.scale,
-            not_before=shared.stopping[state.NOT_BEFORE],
         )
         reports = self._order(phase, observer)
 

@@ -28,7 +28,6 @@ class Phase(NamedTuple):
     tau: int | None  # None is the synchronous mode
     seconds: float
     threshold: float  # on the root of the violation
-    not_before: float
 
 
 class Epoch(NamedTuple):
@@ -121,7 +120,7 @@ class Share:
             sums = Sums(G, P, notes)
             one_piece = np.array([0, Y.shape[1]])
             violation = self.blocks[0].update_y(Y, sums, one_piece, rule, mode)
-            reason = self._reason_to_stop(epoch, violation)
+            reason = self._reason_to_stop(violation)
             self._close_epoch(epoch, violation, sums, one_piece)
             self._show(epoch, violation)
             if publish:
@@ -154,8 +153,7 @@ class Share:
             violation = ranks.meanwhile(block.update_y, Y, sums, server.edges, rule, mode)
             server.write(Y, counts)
 
-            epoch = first + (counts[0] - 1) / self.rounds
-            reason = max(reason, self._reason_to_stop(epoch, violation))
+            reason = max(reason, self._reason_to_stop(violation))
             done, delay = self._bound.end(stop=bool(reason))
             self._delays[delay] += 1
             if done % self.rounds == 0:
@@ -166,7 +164,7 @@ class Share:
             server.read(Y)
         return reason
 
-    def _reason_to_stop(self, epoch: float, violation: float) -> Stop:
+    def _reason_to_stop(self, violation: float) -> Stop:
         phase = self._phase
         if not math.isfinite(violation):
             return Stop.DIVERGED
@@ -174,7 +172,7 @@ class Share:
             return Stop.INTERRUPTED
         if time.perf_counter() - self._began >= phase.seconds:
             return Stop.MAX_SECONDS
-        if abs(violation) ** 0.5 < phase.threshold and epoch >= phase.not_before:
+        if abs(violation) ** 0.5 < phase.threshold:
             return Stop.SIGNAL
         return Stop.NONE
 

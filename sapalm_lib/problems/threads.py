@@ -100,11 +100,7 @@ class ThreadWorkers(Workers):
             return False
         seconds = self.clock.seconds
         if outcome != state.PAUSED:
-            totals = Totals(*worker.own.totals.tolist())
-            self._stationarity = totals.stationarity
-            fresh = observer.epoch_ended(EpochReport(outcome, seconds, totals, worker.own.iterate))
-            if fresh is not None:
-                worker.own = worker.own._replace(iterate=fresh)
+            self._report_epoch(worker, outcome, seconds, observer)
         if seconds >= deadline:
             self.stop(Stop.MAX_SECONDS)
         if worker is self.members[0]:
@@ -115,6 +111,14 @@ class ThreadWorkers(Workers):
             if is_alone:
                 self.clock.start()
         return True
+
+    def _report_epoch(self, worker: Worker, epoch: int, seconds: float, observer: Observer) -> None:
+        own = worker.own
+        totals = Totals(*own.totals.tolist())
+        self._stationarity = totals.stationarity
+        fresh = observer.epoch_ended(EpochReport(epoch, seconds, totals, own.iterate))
+        if fresh is not None:
+            worker.own = WorkerState(own.notes, own.cycle, own.delays, own.totals, fresh)
 
     def _abort(self) -> None:
         self.shared.counters[state.ABORT] = 1

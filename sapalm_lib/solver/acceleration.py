@@ -60,7 +60,7 @@ class Acceleration:
         finally:
             self._workers.clock.stop()
         self._stopping.note_descent(epoch, descent)
-        self.due = max(3 * epoch, 3) if descent else max(4 * epoch, 8)
+        self.due = max(3 * epoch, 3)
 
     def _undo_any_rise(self, epoch: int) -> float:
         """A worker checks its overshoot only against what it read. So check them together.

@@ -108,7 +108,8 @@ class Run(Observer):
         return Result(trajectory, status, shown, self.workers.delays())
 
     def epoch_ended(self, report: EpochReport) -> Array | None:
-        self.workers.stop(self.safeguard.watch(report.totals.violation))
+        if reason := self.safeguard.watch(report.totals.violation):
+            self.workers.stop(reason)
         self.stopping.note_descent(report.epoch, report.totals.descent)
         self.monitor.offer(report)
         return self.recorder.add(report)

@@ -78,7 +78,7 @@ def pack(contents: Contents, state: RunState | None = None) -> tuple[Json, dict[
             "problem": state.problem,
             "lipschitz": state.lipschitz,
             "usual": state.usual,
-            "dials": state.relaxation + state.stopping,
+            "dials": [*state.relaxation, *state.stopping, 0.0],  # the last is no longer read
             "workers": state.streams,
             "upkeep": state.refinement,
             "next_upkeep": state.next_refinement,
@@ -121,7 +121,7 @@ def unpack_state(about: Json, arrays: dict[str, Array]) -> RunState | None:
         lipschitz=state["lipschitz"],
         usual=state["usual"],
         relaxation=state["dials"][:4],
-        stopping=state["dials"][4:],
+        stopping=state["dials"][4:6],
         measures=arrays["measures"],
         streams=state["workers"],
         refinement=state["upkeep"],

@@ -69,9 +69,11 @@ class Recorder:
         records = [final]
         newest_first = [self._records[epoch] for epoch in sorted(self._records, reverse=True)]
         for record in [*newest_first, self.start]:
-            if record.epoch < final.epoch:
-                # A descheduled worker can read the clock after a later epoch has ended.
-                records.append(record._replace(seconds=min(record.seconds, records[-1].seconds)))
+            if record.epoch >= final.epoch:
+                continue
+            if record.seconds > records[-1].seconds:  # its worker was descheduled before timing it
+                record = record._replace(seconds=records[-1].seconds)
+            records.append(record)
         return records[::-1]
 
     def _wants(self, epoch: int) -> bool:

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from sapalm_lib.kernels.scheduling.epochs import has_stalled
-from sapalm_lib.kernels.scheduling.state import LEAST_DESCENT, NOT_BEFORE, THRESHOLD, SharedState
+from sapalm_lib.kernels.scheduling.state import LEAST_DESCENT, THRESHOLD, SharedState
 from sapalm_lib.solver.evaluation import Point
 from sapalm_lib.utils.arrays import Array
 
@@ -45,9 +45,8 @@ class StationarityRule(StoppingRule):
         return self._tol > 0 and point.stationarity <= self._tol
 
     def tighten(self, point: Point) -> None:
-        if self._tol > 0:  # each check costs an epoch, so they must not come often
+        if self._tol > 0:  # a check costs an epoch, so it must not come too soon again
             self._stopping[THRESHOLD] *= max(0.9 * self._tol / point.stationarity, 0.5)
-            self._stopping[NOT_BEFORE] = 1.1 * point.epoch
 
 
 class StallRule(StoppingRule):

@@ -30,7 +30,7 @@ def new_pool(rank: int, columns: int, dtype: np.dtype) -> Pool:
 def new_stage(rank: int, edges: Array, dtype: np.dtype) -> Quadratic:
     """For the tiles between these edges. A single edge gives an empty stage."""
     tiles = len(edges) - 1
-    P = scratch(rank, int(edges[-1]), dtype, np.zeros)
+    P = scratch(rank, int(edges[-1]), dtype, np.zeros) if tiles else np.empty((0, 0), dtype)
     return Quadratic(P, np.zeros((tiles, rank, rank), dtype), np.zeros((tiles, rank)), edges, 0)
 
 

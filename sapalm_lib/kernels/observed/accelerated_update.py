@@ -14,7 +14,6 @@ from sapalm_lib.kernels.observed.parabola import (
 )
 from sapalm_lib.kernels.observed.plain_update import (
     ATTEMPTS,
-    CAUTION,
     Move,
     Penalty,
     Side,
@@ -61,7 +60,7 @@ def _visit(
     weight = penalty_weight(side.penalty.by_count, batch.size)
     offset = take_vector(workspace.old, side.vectors, side.offsets, i)
     # Dividing the curvature by 1 + overshoot is over-relaxation with the regularizer inside.
-    stiffness = CAUTION if side.backtracks else 1 / (1 + overshoot)
+    stiffness = 1.0 if side.backtracks else 1 / (1 + overshoot)
     first_violation = 0.0
     for attempt in range(ATTEMPTS):
         parabola = read(side.data, i, offset, batch, stiffness, False, workspace)

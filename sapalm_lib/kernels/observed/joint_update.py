@@ -11,7 +11,7 @@ from sapalm_lib.kernels.observed.parabola import (
     rise_above_tangent,
     take_vector,
 )
-from sapalm_lib.kernels.observed.plain_update import ATTEMPTS, CAUTION, Side, stiffer
+from sapalm_lib.kernels.observed.plain_update import ATTEMPTS, Side, stiffer
 from sapalm_lib.kernels.scheduling.atomics import load
 from sapalm_lib.kernels.scheduling.state import ABORT
 from sapalm_lib.kernels.updates import add_noise, step_for
@@ -106,7 +106,7 @@ def update_factor(
                 rises = rise_above_tangent(side.data, i, offset, 0.0, cells, workspace)
                 actual += rises[0]
                 expected += rises[1]
-            if not actual <= stiffness * CAUTION * expected:
+            if not actual <= stiffness * expected:
                 stiffness = stiffer(stiffness, actual / expected)
                 continue
 

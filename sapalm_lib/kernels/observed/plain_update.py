@@ -25,7 +25,6 @@ from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.jit import inlined, kernel
 
 ATTEMPTS = 40  # of backtracking, after which a vector stays where it is
-CAUTION = 1.25  # on a guessed curvature, so that most first attempts hold
 
 
 class Penalty(NamedTuple):
@@ -74,7 +73,7 @@ def update_vector(
         batch = Batch(int(rng.random() * batch.size), size, batch.size / size)
     vector_stays = side.held or side.penalty.reg.scope == COMPONENT
     offset = take_vector(workspace.old, side.vectors, side.offsets, i)
-    stiffness = CAUTION if side.backtracks else 1.0
+    stiffness = 1.0  # what the curvature is multiplied by
     first_violation = 0.0
     for attempt in range(ATTEMPTS):
         # Read, and gradient.

@@ -11,7 +11,6 @@ from sapalm_lib.kernels.scheduling.state import (
     LEAST_DESCENT,
     LIMIT,
     MOST_OVERSHOOT,
-    NOT_BEFORE,
     OVERSHOOT,
     PAUSED,
     PREVIOUS,
@@ -81,8 +80,6 @@ def has_stalled(descent: float, least: float, epoch: float) -> bool:
 
 @subroutine
 def _looks_finished(totals: Totals, stopping: Array, epoch: int) -> bool:
-    if epoch < stopping[NOT_BEFORE]:
-        return False
     if totals.stationarity < stopping[THRESHOLD]:
         return True
     return has_stalled(totals.descent, stopping[LEAST_DESCENT], epoch)

@@ -32,7 +32,6 @@ DESCENT = 2  # how far it lowered the objective, where that is known
 # Entries of SharedState.stopping, by which the workers stop without the driver.
 THRESHOLD = 0  # on their estimate of stationarity
 LEAST_DESCENT = 1  # of an epoch
-NOT_BEFORE = 2  # the first epoch in which either applies
 
 # Entries of SharedState.relaxation. Only an accelerated fit has any overshoot.
 OVERSHOOT = 0
@@ -99,7 +98,7 @@ def new_shared_state(x: Array, blocks: Blocks, schedule: str, scale: float) -> S
         x=x,
         counters=np.zeros(WRITTEN + 2, np.int64),
         measures=np.zeros((3, blocks.groups[-1])),
-        stopping=np.zeros(3),
+        stopping=np.zeros(2),
         relaxation=np.zeros(4),
         scale=scale,
         blocks=blocks,

@@ -15,7 +15,7 @@ from sapalm_lib.problems.factorization.model import Model, Offsets
 from sapalm_lib.problems.factorization.svd import Triplets, leading_singular
 from sapalm_lib.problems.threads import Kernel, ThreadWorkers
 from sapalm_lib.problems.workers import Mode, Plan, Workers
-from sapalm_lib.prox.base import COMPONENT, VECTOR, VERTEX
+from sapalm_lib.prox.base import COMPONENT, VECTOR
 from sapalm_lib.steps import Rule
 from sapalm_lib.utils import jit
 from sapalm_lib.utils.arrays import Array
@@ -91,8 +91,6 @@ class CompleteLayout(MatrixLayout[LocalMatrix]):
     def most_sweeps(self, axis: int) -> int:
         """After one product, in an accelerated fit: together they take about half as long as it."""
         scope = self.model.regs[axis].scope
-        if scope == VERTEX:  # one sweep is exact, and a second confirms it
-            return 2
         sweep_cost = self.shape[axis] * (self.model.rank + 25)
         count = min(max(round(1 + 0.5 * self.matrix.cost / sweep_cost), 3), 10)
         return 2 * count if scope >= VECTOR else count

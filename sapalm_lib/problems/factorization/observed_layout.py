@@ -21,7 +21,7 @@ from sapalm_lib.problems.factorization.model import Model, Offsets, predictions
 from sapalm_lib.problems.factorization.svd import Triplets, leading_singular
 from sapalm_lib.problems.threads import Kernel, ThreadWorkers
 from sapalm_lib.problems.workers import Mode, Plan, Workers, run_epochs
-from sapalm_lib.prox.base import COMPONENT, ENTRY, VERTEX
+from sapalm_lib.prox.base import COMPONENT, ENTRY
 from sapalm_lib.steps import Rule
 from sapalm_lib.utils import jit, parallel
 from sapalm_lib.utils.arrays import Array
@@ -321,8 +321,6 @@ class ObservedLayout(Layout):
         """After one read of a vector's cells, in an accelerated fit."""
         if self.held is Held.FACTORS or scope == COMPONENT:  # no vector moves by itself
             return 0
-        if scope == VERTEX:  # one sweep is exact, and a second confirms it
-            return 2
         if self.held is Held.COLUMNS:
             return 100
         return 8 if scope == ENTRY else 20
