@@ -72,7 +72,7 @@ _RENAMED = {
     "_complete.Complete": "_compat.SimpleNamespace",
     "_coupled._Compiled": "prox.coupled.CompiledLoops",
     "_coupled._round_inwards": "prox.coupled.round_inwards",
-    "_estimators.table.Column": "estimators.column_coding.ColumnCoding",
+    "_estimators.table.Column": "estimators.mixed.column_coding.ColumnCoding",
     "_factorization.Factorization": "_compat.OldFactorization",
     "_kernels.cells.Cells": "kernels.observed.compression.Compressed",
     "_matrix.DenseMatrix": "_compat.SimpleNamespace",

@@ -93,10 +93,10 @@ class _Asynchronous(LowRank):
     """A seed sets only the start. It keeps its result, since SparsePCA does not report U."""
 
     def _solve(
-        self, problem: LowRankProblem, settings: Settings, init: object, warn_of_dead: bool = True
+        self, problem: LowRankProblem, settings: Settings, init: object
     ) -> tuple[Result, Array]:
         settings = dataclasses.replace(settings, schedule="sweep")
-        self.result, objectives = super()._solve(problem, settings, init, warn_of_dead)
+        self.result, objectives = super()._solve(problem, settings, init)
         return self.result, objectives
 
 

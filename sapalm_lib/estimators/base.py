@@ -1,5 +1,6 @@
 """What the estimators share: scikit-learn's conventions on one side, the driver on the other."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,11 +13,12 @@ import pandas as pd
 import scipy.sparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Tags
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from sapalm_lib.inputs.conversion import UserMatrix
+from sapalm_lib.inputs.conversion import UserMatrix, familiar
 from sapalm_lib.inputs.data import Data, checked_data
+from sapalm_lib.problems.factorization.extrapolation import wild_prediction_warning
 from sapalm_lib.problems.factorization.low_rank import LowRankProblem
 from sapalm_lib.problems.factorization.model import dead_components
 from sapalm_lib.solver.driver import Run
@@ -41,6 +43,7 @@ class LowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     random_state: Seed
     verbose: int
     components_: Array
+    _largest_cell = math.inf  # that the fit had to explain, if that is known
 
     @property
     def _n_features_out(self) -> int:
@@ -67,12 +70,15 @@ class LowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """X as every problem takes it, with its columns learned or checked."""
         if not fitting:
             check_is_fitted(self, "components_")
+        X = familiar(X)
         try:
             data = checked_data(X, "X", centred=centred)
         except (TypeError, ValueError) as refusal:
             labels = X.axes if isinstance(X, pd.DataFrame) else None
             numbers = _as_scikit_learn_reads(X, refusal)
             data = checked_data(numbers, "X", labels=labels, centred=centred)
+        if data.labels is not None:
+            X = pd.DataFrame(np.empty((0, data.shape[1])), columns=data.labels[1])
         self._check_columns(X, fitting)
         return data
 
@@ -104,22 +110,39 @@ class LowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         jobs = jobs if jobs > 0 else joblib.cpu_count() + 1 + jobs
         return int(max(min(jobs, parallel.useful_count(work), MOST_THREADS), 1))
 
+    def _seed(self) -> int:
+        """None draws one from NumPy's global generator, which ``np.random.seed`` sets."""
+        if self.random_state is None or isinstance(self.random_state, np.random.RandomState):
+            return int(check_random_state(self.random_state).randint(2**31 - 1))
+        return checks.seed("random_state", self.random_state)
+
+    def _warn_of_max_iter(self) -> None:
+        if self.tol:
+            message = (
+                f"{type(self).__name__} reached max_iter={self.max_iter} while the objective "
+                f"still fell by more than tol={self.tol:g} allows. Raise max_iter or tol."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=5)
+
+    def _warn_of_wild_holes(self, scores: Array, Y: Array, largest: float, remedy: str) -> None:
+        """For the scores of rows with holes, whose cells reach this size."""
+        largest = max(largest, self._largest_cell)
+        if message := wild_prediction_warning(scores.T, Y, largest, remedy):
+            warnings.warn(message, stacklevel=4)
+
     def _settings(self, problem: LowRankProblem) -> Settings:
-        seed = self.random_state
-        if isinstance(seed, np.random.RandomState):
-            seed = seed.randint(2**31 - 1)
         return Settings(
             threads=self._threads(problem.work),
             max_epochs=checks.integer("max_iter", self.max_iter, 0),
-            seed=checks.seed("random_state", seed),
+            seed=self._seed(),
             # A seed is a request to repeat the fit, and only a barrier can grant it.
-            schedule="sweep" if seed is None else "synchronous",
+            schedule="sweep" if self.random_state is None else "synchronous",
             progress=bool(self.verbose),
             keeps_history=False,
         )
 
     def _solve(
-        self, problem: LowRankProblem, settings: Settings, init: object, warn_of_dead: bool = True
+        self, problem: LowRankProblem, settings: Settings, init: object
     ) -> tuple[Result, Array]:
         """The result, and the objective after each epoch."""
         stopping = StallRule(checks.nonnegative("tol", self.tol))
@@ -127,14 +150,10 @@ class LowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         result = Run(problem, settings, stopping, init).finish()
         if result.status == "diverged":
             raise FloatingPointError("The fit overflowed. Rescale X and any start, or use float64.")
-        if result.status == "max_epochs" and self.tol:
-            message = (
-                f"{type(self).__name__} reached max_iter={self.max_iter} while the objective "
-                f"still fell by more than tol={self.tol:g} of itself. Raise max_iter or tol."
-            )
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        if result.status == "max_epochs":
+            self._warn_of_max_iter()
         dead = len(dead_components(result.X, result.Y))
-        if dead and warn_of_dead and problem.layout.norm:
+        if dead and problem.layout.norm:
             message = (
                 f"{dead} of {problem.rank} components are zero. Lower the penalty or n_components."
             )

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from sapalm_lib.inputs.column_losses import ColumnLosses
-from sapalm_lib.inputs.matrix import Matrix
+from sapalm_lib.inputs.data import Data
+from sapalm_lib.inputs.matrix import LocalMatrix
 from sapalm_lib.inputs.observed_cells import ObservedCells
 from sapalm_lib.inputs.triples import Triples
 from sapalm_lib.kernels.complete import nnls
@@ -49,10 +50,43 @@ def embed(
     return np.array(X.T, cells.values.dtype)
 
 
-def embed_nonnegative(
-    matrix: Matrix, Y: Array, lam: float, mu: float, threads: ThreadCount
+def embed_nonnegative(data: Data, Y: Array, lam: float, mu: float, threads: ThreadCount) -> Array:
+    """rows x rank, exactly, under ``prox.NonNegative(lam, mu)``."""
+    if data.matrix is not None:
+        return _of_complete_rows(data.matrix, Y, lam, mu, threads)
+    holed = data.rows_with_holes()
+    complete = np.setdiff1d(np.arange(data.shape[0]), holed, assume_unique=True)
+    if data.unstored_missing or not len(complete):
+        return _of_observed_cells(data.cells(), Y, lam, mu, threads)
+    W = np.empty((data.shape[0], len(Y)), data.A.dtype)
+    for rows in holed, complete:
+        W[rows] = embed_nonnegative(data.only_rows(rows), Y, lam, mu, threads)
+    return W
+
+
+def _of_observed_cells(
+    cells: Triples, Y: Array, lam: float, mu: float, threads: ThreadCount
 ) -> Array:
-    """rows x rank, exactly, for a matrix with every cell under ``prox.NonNegative(lam, mu)``."""
+    rank = len(Y)
+    rows, columns = cells.shape
+    observed = ObservedCells(cells, ColumnLosses([SQUARED], columns), only_rows=True)
+    indptr, indices, values, _ = observed.cells[0]
+    vectors = np.array(Y.T, np.float64, order="C")
+    W = np.empty((rows, rank))
+
+    def job(start: int, stop: int) -> None:
+        own = nnls.new_workspace(rank)
+        nnls.solve_observed(W, vectors, (indptr, indices, values), (lam, mu), start, stop, own)
+
+    work = rank**2 * (len(values) + rows * rank)
+    parallel.over_ranges(job, rows, int(2e6 * rows / work) + 1, threads(work))
+    return W.astype(values.dtype)
+
+
+def _of_complete_rows(
+    matrix: LocalMatrix, Y: Array, lam: float, mu: float, threads: ThreadCount
+) -> Array:
+    matrix.check_size()
     rank = len(Y)
     rows = matrix.shape[0]
     helpers = threads(rank * (matrix.cost / 5 + rows * rank**2))
@@ -66,8 +100,7 @@ def embed_nonnegative(
     W = np.empty((rows, rank))
 
     def job(start: int, stop: int) -> None:
-        buffers = np.empty((rank, rank)), np.empty((4, rank)), np.empty(rank, np.int64)
-        nnls.solve_columns(W, G, P, start, stop, *buffers)
+        nnls.solve_columns(W, G, P, start, stop, nnls.new_workspace(rank))
 
     parallel.over_ranges(job, rows, int(2e6 / rank**3) + 1, helpers)
     return np.asarray(W / norms, matrix.dtype)

@@ -1,10 +1,8 @@
 """Generalized low rank models of mixed tables."""
 
-import dataclasses
-import functools
-import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import closing
 from typing import Any, Self
 
 import numpy as np
@@ -12,44 +10,47 @@ import pandas as pd
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted
 
-from sapalm_lib import prox, selection
 from sapalm_lib.estimators.base import LowRank, Seed
-from sapalm_lib.estimators.column_coding import ColumnCoding
-from sapalm_lib.estimators.embedding import embed
+from sapalm_lib.estimators.mixed import coder
+from sapalm_lib.estimators.mixed.column_coding import ColumnCoding
+from sapalm_lib.estimators.mixed.factor_analysis import FactorAnalysis
+from sapalm_lib.estimators.mixed.search import ALPHAS, Search
+from sapalm_lib.estimators.mixed.working_table import WorkingTable
+from sapalm_lib.inputs import conversion
 from sapalm_lib.inputs.column_losses import ColumnLosses, checked_losses
-from sapalm_lib.inputs.conversion import UserMatrix, float_type
-from sapalm_lib.inputs.data import Data, checked_data
+from sapalm_lib.inputs.column_types import holds_ids
+from sapalm_lib.inputs.conversion import UserMatrix
+from sapalm_lib.inputs.data import checked_data
 from sapalm_lib.losses.base import Loss
-from sapalm_lib.problems.factorization.model import Offsets, predictions
-from sapalm_lib.problems.factorization.statement import Factorization
-from sapalm_lib.solver.result import ConvergenceWarning, Result
+from sapalm_lib.solver.progress import Progress
 from sapalm_lib.utils import checks, parallel
 from sapalm_lib.utils.arrays import Array
 
-_ALPHAS = 0.4, 0.2, 0.1, 0.05, 0.025, 0.0125
-_MOST_WEIGHT = 4.0  # so that a nearly constant column cannot take over
-_MANY = 20_000  # cells, from which one held-out share is score enough
+_FEWEST_TO_HOLD_OUT = 20  # cells
+_USUAL_ALPHA = 0.1  # for a table with fewer
 
 
 class GLRM(LowRank):
     """A low rank model of a table of numbers, labels and holes (Udell et al., 2016).
 
-    Each column gets an offset, a loss that suits its type, and a weight that evens out the
-    columns. Both factors get a ridge.
+    It is fitted as a Bayesian factor analysis. Each column gets an offset, a loss that suits its
+    type, a noise level and a ridge of its own.
 
     Parameters
     ----------
-    n_components : int
+    n_components : int or "auto"
+        Components that the data do not support come out as zero. "auto" keeps all others, up
+        to 128, and imputes best.
     alpha : float or "auto"
-        The ridge, as a share of the largest singular value that unit noise would have. "auto"
-        tries six values from 0.4 down to 0.0125 on held-out cells.
+        The least ridge, as a share of the largest singular value that unit noise would have.
+        "auto" tries eight values from 0.0125 to 1.6 on held-out cells.
     loss : a loss, a list of one for each column, or a dict from some columns to losses
         By default: ``Logistic`` for two labels or for 0 and 1, ``Ordinal`` for ordered
         categories, ``Categorical`` for other labels, and ``Squared`` for numbers and times.
     max_iter : int
         The most epochs.
     tol : float
-        Stop once an epoch lowers the objective by less than this share of it.
+        Stop once an epoch changes the objective by less than this for each observed cell.
     random_state : int or RandomState, optional
         With one, a fit repeats exactly for the same thread count.
     verbose : int
@@ -62,7 +63,7 @@ class GLRM(LowRank):
     components_ : array
         Y. A categorical column has a column of it for each level.
     losses_ : Series
-        The loss of each column.
+        The loss of each column. A column of text ids is left out.
     alpha_ : float
     alpha_scores_ : DataFrame or None
         What "auto" measured, for ``selection.plot``.
@@ -74,7 +75,7 @@ class GLRM(LowRank):
 
     def __init__(
         self,
-        n_components: int = 5,
+        n_components: int | str = 5,
         *,
         alpha: float | str = "auto",
         loss: Loss | Sequence[Loss] | Mapping[Any, Loss] | None = None,
@@ -96,27 +97,27 @@ class GLRM(LowRank):
     def fit(self, X: UserMatrix, y: object = None) -> Self:
         """Learn from the observed cells of a DataFrame or an array. y is ignored."""
         with self._fitting():
-            problem = self._problem(X)
-            result, _ = self._solve(problem, self._settings(problem), None, warn_of_dead=False)
-            self._adopt(result)
+            self._fit(X)
         return self
 
     def transform(self, X: UserMatrix) -> Array:
         """The best vector for each row, with the components held. A row with no cell gets zeros."""
         frame = self._frame(X, fitting=False)
-        return self._vectors(frame).astype(float_type(frame))
+        return self._vectors(frame).astype(conversion.float_type(frame))
 
-    def impute(self, X: UserMatrix) -> pd.DataFrame | Array:
+    def impute(self, X: UserMatrix) -> Any:
         """A copy of X with its holes filled. Labels, dtypes and all other cells are unchanged."""
         frame = self._frame(X, fitting=False)
         vectors = self._vectors(frame)
         filled = frame.copy()
-        for j, column in enumerate(self._table):
-            cells = frame.iloc[:, j]
+        for j, (position, column) in enumerate(zip(self._positions, self._table, strict=True)):
+            cells = frame.iloc[:, position]
             holes = np.flatnonzero(cells.isna())
             if len(holes):
-                filled.isetitem(j, _filled(cells, holes, column, self._values(vectors[holes], j)))
-        return filled if isinstance(X, pd.DataFrame) else filled.to_numpy(copy=True)
+                values = self._decoder.values(vectors[holes], self.components_, j)
+                new: Any = column.filled(cells, holes, values)
+                filled.isetitem(position, new)
+        return conversion.like(X, filled)
 
     def inverse_transform(self, X: UserMatrix) -> pd.DataFrame | Array:
         """The rows that these vectors stand for: a DataFrame, if ``fit`` was given one."""
@@ -124,7 +125,7 @@ class GLRM(LowRank):
         vectors = check_array(X, dtype=np.float64)
         index = getattr(X, "index", None)
         columns = {
-            j: pd.Series(column.decode(self._values(vectors, j))).astype(column.dtype)
+            j: column.rebuilt(self._decoder.values(vectors, self.components_, j))
             for j, column in enumerate(self._table)
         }
         frame = pd.DataFrame(columns).set_axis(self.losses_.index, axis=1)
@@ -136,12 +137,32 @@ class GLRM(LowRank):
         tags.input_tags.sparse = False
         return tags
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A fit by alternating ridge regressions had one Y for both ways, and no codes or cuts."""
+        if "_ridge" in state and "components_" in state:
+            state = dict(state)
+            count = len(state["_table"])
+            columns = state.pop("_columns")
+            offsets = state.pop("_shifts")
+            state["_positions"] = list(range(count))
+            state["_decoder"] = coder.Decoder(columns, offsets, cuts={})
+            state["_encoder"] = coder.Encoder(
+                labels=[None] * count,
+                columns=columns,
+                weights=state.pop("_weights"),
+                Y=state["components_"],
+                offsets=offsets,
+                ridge=state.pop("_ridge"),
+            )
+        super().__setstate__(state)
+
     def _frame(self, X: UserMatrix, fitting: bool) -> pd.DataFrame:
+        X = conversion.familiar(X)
         if not isinstance(X, pd.DataFrame):
-            A = self._data(X, fitting).A
-            if not isinstance(A, np.ndarray):
+            data = self._data(X, fitting)
+            if not isinstance(data.A, np.ndarray):
                 raise TypeError("GLRM takes a table, and X is sparse. Pass X.toarray().")
-            return pd.DataFrame(A)
+            return pd.DataFrame(data.A, *(data.labels or ()))
         if not fitting:
             check_is_fitted(self, "components_")
         if 0 in X.shape:
@@ -149,89 +170,71 @@ class GLRM(LowRank):
         self._check_columns(X, fitting)
         return X
 
-    def _problem(self, X: UserMatrix) -> Factorization:
-        """Learn how to code the columns, and choose alpha."""
-        rank = checks.integer("n_components", self.n_components, 1)
-        if isinstance(self.alpha, str):
-            checks.choice("alpha", self.alpha, ["auto"])
-            self.alpha_ = _ALPHAS[2]
-        else:
-            self.alpha_ = checks.nonnegative("alpha", self.alpha)
+    def _fit(self, X: UserMatrix) -> None:
+        rank = None
+        if not _is_auto("n_components", self.n_components):
+            rank = checks.integer("n_components", self.n_components, 1)
+        alpha = None if _is_auto("alpha", self.alpha) else checks.nonnegative("alpha", self.alpha)
+        X = conversion.familiar(X)
+        frame = self._frame(X, fitting=True)
         self._from_frame = isinstance(X, pd.DataFrame)
-        data = self._learn_coding(self._frame(X, fitting=True))
-        observed = int(np.count_nonzero(~np.isnan(data.A)))
-        share = observed / math.prod(data.shape)
-        noise = sum(map(math.sqrt, data.shape)) * math.sqrt(share)  # its largest singular value
+        self._learn_columns(frame)
+        numbers = self._numbers(frame)
+        cells = checked_data(numbers, "X").cells()
+        columns = ColumnLosses.for_cells(list(self.losses_), cells, "X")
+        if alpha is None and len(cells.values) < _FEWEST_TO_HOLD_OUT:
+            alpha = _USUAL_ALPHA
 
-        def ridge_for(alpha: float) -> prox.Ridge:
-            return prox.Ridge(alpha * noise)
+        table, labels = coder.working_table(numbers.to_numpy(), list(self.losses_))
+        fit = self._search(table, rank, alpha)
+        self.n_components_ = rank or fit.rank
+        self.n_iter_ = fit.epochs
+        self._encoder = coder.encoder_of(fit, labels, self.n_components_)
+        self._decoder, self.components_ = coder.decoder_of(fit, self._encoder, columns)
 
-        def problem_for(reg: prox.Ridge) -> Factorization:
-            return Factorization(
-                data,
-                rank,
-                loss=list(self.losses_),
-                reg_x=reg,
-                reg_y=reg,
-                offsets=True,
-                offset_ridge=(math.inf, 0),
-            )
+    def _search(self, table: WorkingTable, rank: int | None, alpha: float | None) -> FactorAnalysis:
+        """The fit. A rank or an alpha of None is chosen."""
+        epochs = checks.integer("max_iter", self.max_iter, 0)
+        tol = checks.nonnegative("tol", self.tol)
+        with closing(Progress(bool(self.verbose), epochs)) as progress:
+            search = Search(table, tol, epochs, self._seed(), self._threads, progress)
+            rank = rank or search.best_rank(alpha or ALPHAS[0])
+            self.alpha_scores_ = None
+            if alpha is None:
+                self.alpha_scores_ = scores = search.score_alphas(rank)
+                alpha = float(scores["penalty"][scores["best"]].item())
+            self.alpha_ = alpha
+            fit = search.fit(rank, alpha)
+        if not fit.converged:
+            self._warn_of_max_iter()
+        return fit
 
-        self.alpha_scores_ = None
-        if self.alpha == "auto" and observed >= 20:
-            scores = self._score_alphas(problem_for(ridge_for(self.alpha_)), ridge_for, observed)
-            self.alpha_ = float(scores["penalty"][scores["best"]].item())
-            self.alpha_scores_ = scores
-        self._ridge = ridge_for(self.alpha_)
-        return problem_for(self._ridge)
-
-    def _learn_coding(self, frame: pd.DataFrame) -> Data:
-        """The frame as numbers, with a weight for each column."""
+    def _learn_columns(self, frame: pd.DataFrame) -> None:
+        """Which to fit, and how their cells become numbers."""
         chosen = self._chosen_losses(frame.columns)
+        ids = [
+            j
+            for j, (name, cells) in enumerate(frame.items())
+            if chosen[j] is None and holds_ids(name, cells)
+        ]
+        self._positions = [j for j in range(len(chosen)) if j not in ids]
+        if not self._positions:
+            raise ValueError(
+                "Every column of X holds text ids. Add columns to fit, and make it the index if "
+                "one names the rows."
+            )
+        for j in ids:
+            message = (
+                f"Column {frame.columns[j]!r} looks like ids, so it is left out. Make it the "
+                "index, convert it if it holds numbers or dates, or use astype('category') to "
+                "fit it as labels."
+            )
+            warnings.warn(message, stacklevel=4)
         self._table = [
-            ColumnCoding(name, cells, loss)
-            for (name, cells), loss in zip(frame.items(), chosen, strict=True)
+            ColumnCoding(frame.columns[j], frame.iloc[:, j], chosen[j]) for j in self._positions
         ]
         each = [column.loss for column in self._table]
-        self.losses_ = pd.Series(each, frame.columns, object)
-        codes = self._codes(frame)
-        self._columns = ColumnLosses.for_cells(each, checked_data(codes, "X").cells(), "X")
-        self._weights = np.array([_weight(loss, codes.iloc[:, j]) for j, loss in enumerate(each)])
-        level_names = {
-            j: list(map(str, column.levels))
-            for j, column in enumerate(self._table)
-            if column.loss.width > 1 and column.levels is not None
-        }
-        data = checked_data(codes, "X", weights=self._weights[None])
-        return dataclasses.replace(data, level_names=level_names)
-
-    def _score_alphas(
-        self, problem: Factorization, ridge_for: Callable[[float], prox.Ridge], observed: int
-    ) -> pd.DataFrame:
-        settings = self._settings(problem)
-        search = selection.path if observed > _MANY else selection.cross_validate
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The fit reached", ConvergenceWarning)
-            scores = search(
-                problem,
-                penalties=_ALPHAS,
-                reg=ridge_for,
-                seed=settings.seed,
-                threads=settings.threads,
-                schedule=settings.schedule,
-                max_epochs=100,
-                progress=False,
-            )
-        return scores.drop(columns="fit", errors="ignore")
-
-    def _adopt(self, result: Result) -> None:
-        """Take the components from a fit of that problem."""
-        offsets = result.offsets
-        assert offsets is not None
-        self._shifts = offsets.mean + offsets.columns
-        self.components_ = result.Y.copy()
-        self.n_components_ = len(result.Y)
-        self.n_iter_ = int(result.epoch)
+        self.losses_ = pd.Series(each, frame.columns[self._positions], object)
 
     def _chosen_losses(self, names: pd.Index) -> list[Loss | None]:
         """The user's loss for each column, or None."""
@@ -248,66 +251,22 @@ class GLRM(LowRank):
         columns = ColumnLosses(checked_losses(self.loss), len(names))
         return [columns.losses[kind] for kind in columns.kinds]
 
-    def _codes(self, frame: pd.DataFrame) -> pd.DataFrame:
-        codes = [column.encode(frame.iloc[:, j]) for j, column in enumerate(self._table)]
-        return pd.DataFrame(np.column_stack(codes), frame.index, frame.columns, copy=False)
+    def _numbers(self, frame: pd.DataFrame) -> pd.DataFrame:
+        fitted = zip(self._positions, self._table, strict=True)
+        numbers = [column.encode(frame.iloc[:, position]) for position, column in fitted]
+        return pd.DataFrame(np.column_stack(numbers), frame.index, self.losses_.index, copy=False)
 
     def _vectors(self, frame: pd.DataFrame) -> Array:
-        cells = checked_data(self._codes(frame), "X", weights=self._weights[None]).cells()
-        self._columns.check(cells, "X")
+        numbers = self._numbers(frame)
+        self._decoder.columns.check(checked_data(numbers, "X").cells(), "X")
         with parallel.serial_blas():
-            return embed(
-                cells, self.components_, self._ridge, self._threads, self._columns, self._shifts
-            )
-
-    def _values(self, vectors: Array, j: int) -> Array:
-        """What column j's loss makes of these rows."""
-        offsets = Offsets(0.0, np.zeros(len(vectors)), self._shifts)
-        raw = functools.partial(predictions, vectors.T, self.components_, offsets)
-        return self._columns.decode(raw, np.arange(len(vectors)), np.full(len(vectors), j))
+            return self._encoder.vectors(numbers.to_numpy(), self._threads)
 
 
-def problem_of(model: GLRM, X: UserMatrix) -> Factorization:
-    """The first half of ``fit``, for a caller that solves the problem itself."""
-    return model._problem(X)
+def coding_of(model: GLRM, frame: pd.DataFrame) -> tuple[list[ColumnCoding], pd.DataFrame]:
+    """How a fitted model codes each column, and the numbers that it makes of this frame."""
+    return model._table, model._numbers(frame)
 
 
-def adopt(model: GLRM, result: Result) -> None:
-    """The second half: take the components from a fit of ``problem_of``."""
-    model._adopt(result)
-
-
-def coding_table(model: GLRM) -> pd.DataFrame:
-    """How the problem's numbers stand for each column's cells."""
-    rows = [
-        (str(c.loss), c.centre, c.scale, "" if c.levels is None else str(list(c.levels)))
-        for c in model._table
-    ]
-    return pd.DataFrame(rows, model.losses_.index, ["loss", "centre", "scale", "levels"])
-
-
-def _weight(loss: Loss, codes: "pd.Series[float]") -> float:
-    """The weight at which the column's best constant costs 1/2 a cell, like a standardized one."""
-    seen = codes.dropna().to_numpy()
-    if not len(seen):
-        return 1.0
-    seen = seen[:: len(seen) // 4096 + 1]
-    encoded = loss.encode(seen).reshape(len(seen), -1)
-    best = np.array([loss.best_constant(a, np.ones(len(a))) for a in encoded.T])
-    cost = 2 * float(loss.value(best if loss.width > 1 else best[0], seen).mean())
-    return 1 / max(cost, 1 / _MOST_WEIGHT) if cost > 0 else 1.0
-
-
-def _filled(cells: pd.Series, holes: Array, column: ColumnCoding, values: Array) -> Any:
-    """The column with these holes filled, in its own dtype if that can hold the new cells."""
-    if isinstance(cells.dtype, pd.SparseDtype):
-        return _filled(cells.astype(cells.dtype.subtype), holes, column, values).astype(cells.dtype)
-    new = column.decode(values, cells.dtype)
-    out = cells.copy()
-    if isinstance(cells.dtype, pd.CategoricalDtype):
-        labels = pd.Index(new).dropna().unique()
-        out = out.cat.add_categories(labels[~labels.isin(cells.cat.categories)])
-    elif len(holes) == len(cells) and cells.dtype.kind == "f" and column.dtype.kind not in "iuf":
-        out = out.astype(column.dtype)  # pandas takes a column with no cells for floats
-    out.iloc[holes] = new
-    return out
+def _is_auto(name: str, value: object) -> bool:
+    return isinstance(value, str) and checks.choice(name, value, ["auto"]) == "auto"

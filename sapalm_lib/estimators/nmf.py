@@ -9,12 +9,12 @@ from sklearn.utils import Tags
 
 from sapalm_lib import prox
 from sapalm_lib.estimators.base import LowRank, Seed
-from sapalm_lib.estimators.embedding import embed, embed_nonnegative
+from sapalm_lib.estimators.embedding import embed_nonnegative
 from sapalm_lib.inputs.conversion import UserMatrix
 from sapalm_lib.inputs.data import Data
 from sapalm_lib.problems.factorization.choice import choose_layout
 from sapalm_lib.problems.factorization.low_rank import LowRankProblem
-from sapalm_lib.problems.factorization.model import Model
+from sapalm_lib.problems.factorization.model import Model, free_scale_warning
 from sapalm_lib.utils import checks, parallel
 from sapalm_lib.utils.arrays import Array
 
@@ -146,10 +146,13 @@ class NMF(LowRank):
         alpha_H = self.alpha_W if self.alpha_H == "same" else self.alpha_H
         reg_w = prox.NonNegative(*self._penalty("alpha_W", self.alpha_W, columns))
         reg_h = prox.NonNegative(*self._penalty("alpha_H", alpha_H, rows))
+        if message := free_scale_warning((reg_w, reg_h), "WH", ("alpha_W", "alpha_H"), "0.01"):
+            warnings.warn(message, stacklevel=3)
         problem = LowRankProblem(data, choose_layout(data, Model(rank, (reg_w, reg_h))))
         settings = self._settings(problem)
         result, _ = self._solve(problem, settings, init)
 
+        self._largest_cell = _largest(data)
         weights = self._weights(data, result.Y)
         threads = parallel.for_one_pass(problem.work, settings.threads)
         loss = problem.layout.loss(weights.T, result.Y, None, threads)
@@ -197,7 +200,13 @@ class NMF(LowRank):
 
     def _weights(self, data: Data, H: Array) -> Array:
         lam, mu = self._penalty("alpha_W", self.alpha_W, H.shape[1])
-        if data.matrix is None:
-            return embed(data.cells(), H, prox.NonNegative(lam, mu), self._threads)
-        data.matrix.check_size()
-        return embed_nonnegative(data.matrix, H, lam, mu, self._threads)
+        W = embed_nonnegative(data, H, lam, mu, self._threads)
+        holed = data.rows_with_holes()
+        if len(holed):
+            remedy = "Raise alpha_W, say to 0.01, or lower n_components."
+            self._warn_of_wild_holes(W[holed], H, _largest(data), remedy)
+        return W
+
+
+def _largest(data: Data) -> float:
+    return float(np.fmax.reduce(data.stored_values, axis=None, initial=0))

@@ -19,8 +19,13 @@ from sapalm_lib.problems.factorization.choice import choose_layout
 from sapalm_lib.problems.factorization.low_rank import LowRankProblem
 from sapalm_lib.problems.factorization.model import Model
 from sapalm_lib.prox.base import Regularizer
+from sapalm_lib.solver.driver import Run
+from sapalm_lib.solver.settings import Settings
+from sapalm_lib.solver.stopping import StallRule
 from sapalm_lib.utils import checks, parallel
 from sapalm_lib.utils.arrays import Array
+
+_NEGLIGIBLE = 1e-3  # the share of the loadings that the penalty takes from them
 
 
 class SparsePCA(LowRank):
@@ -45,7 +50,7 @@ class SparsePCA(LowRank):
     n_jobs : int, optional
         The most threads. None and -1 mean all cores; small problems use fewer.
     U_init, V_init : arrays, n_samples x n_components and n_components x n_features, optional
-        The start, if both are given.
+        The start, if both are given. The components then keep its order.
     verbose : int
         Show a progress bar.
     random_state : int or RandomState, optional
@@ -127,6 +132,9 @@ class SparsePCA(LowRank):
         if len(holed):
             cells = data.only_rows(holed).cells().minus(self.mean_)
             scores[holed] = embed(cells, V, prox.Ridge(ridge), self._threads)
+            largest = float(abs(cells.values).max(initial=0))
+            remedy = "Raise ridge_alpha, or lower n_components."
+            self._warn_of_wild_holes(scores[holed], V, largest, remedy)
         return scores
 
     def inverse_transform(self, X: UserMatrix) -> Array:
@@ -139,12 +147,17 @@ class SparsePCA(LowRank):
         data = self._data(X, fitting=True, centred=True)
         samples, features = data.shape
         rank, reg = self._penalty(features)
-        model = Model(rank, (prox.L2Ball(1.0, "component"), reg))
-        problem = LowRankProblem(data, choose_layout(data, model))
+        problem = _problem(data, rank, reg)
         settings = self._settings(problem)
         threads = parallel.for_one_pass(problem.work, settings.threads)
         groups = reg.parameter_table(rank)[:, 0]  # each component's count, under n_nonzero
-        start = self._start(problem, groups, settings.seed, threads)
+        start = self._given_start(problem)
+        if start:
+            groups = np.arange(rank)  # which keeps the components in the user's order
+        else:
+            start = _varimax_start(problem, groups, settings.seed, threads)
+            if _hardly_acts(reg, start[1]):
+                start = self._principal_axes(data, start, settings)
         result, errors = self._solve(problem, settings, start)
 
         V = _unit_rows(result.Y.astype(np.float64))
@@ -156,6 +169,7 @@ class SparsePCA(LowRank):
         self.components_ = V[order].astype(dtype) + 0  # without any -0.0
         self.explained_variance_ = (squares / max(samples - 1, 1)).astype(dtype)
         self.explained_variance_ratio_ = (squares / (matrix.norm**2 or 1)).astype(dtype)
+        self._largest_cell = _range_of(data)
         self.n_components_ = rank
         self.n_iter_ = int(result.epoch)
         self.error_ = errors.tolist()
@@ -179,20 +193,46 @@ class SparsePCA(LowRank):
             )
         return rank, prox.KSparse([checks.integer("n_nonzero", k, 1) for k in counts], "component")
 
-    def _start(
-        self, problem: LowRankProblem, groups: Array, seed: int, threads: int
-    ) -> list[Array]:
-        rank = problem.rank
+    def _given_start(self, problem: LowRankProblem) -> list[Array]:
+        """Empty unless both parts are given."""
+        if self.U_init is None or self.V_init is None:
+            return []
         rows, columns = problem.layout.shape
-        if self.U_init is not None and self.V_init is not None:
-            U = checks.finite_array("U_init", self.U_init, (rows, rank))
-            return [U.T, checks.finite_array("V_init", self.V_init, (rank, columns))]
-        rng = np.random.default_rng([seed, 1])  # unrelated to data drawn with the same seed
-        # The largest components go where most nonzeros are allowed.
-        places = np.argsort(-groups, stable=True).argsort()
-        return [
-            F[places] for F in starts.varimax(problem.layout.filled_matrix(), rank, rng, threads)
-        ]
+        U = checks.finite_array("U_init", self.U_init, (rows, problem.rank))
+        return [U.T, checks.finite_array("V_init", self.V_init, (problem.rank, columns))]
+
+    def _principal_axes(self, data: Data, start: list[Array], settings: Settings) -> list[Array]:
+        """Without a penalty every basis of the best subspace fits alike, so this one is chosen."""
+        plain = _problem(data, len(start[0]), prox.L1(0.0))
+        stopping = StallRule(checks.nonnegative("tol", self.tol))
+        fit = Run(plain, settings, stopping, start).finish()
+        basis, triangle = np.linalg.qr(fit.X.T.astype(np.float64))
+        left, values, axes = np.linalg.svd(triangle @ fit.Y, full_matrices=False)
+        X, Y = map(np.zeros_like, start)
+        X[: len(values)] = (basis @ left).T
+        Y[: len(values)] = values[:, None] * axes
+        return [X, Y]
+
+
+def _problem(data: Data, rank: int, reg: Regularizer) -> LowRankProblem:
+    model = Model(rank, (prox.L2Ball(1.0, "component"), reg))
+    return LowRankProblem(data, choose_layout(data, model))
+
+
+def _varimax_start(problem: LowRankProblem, groups: Array, seed: int, threads: int) -> list[Array]:
+    rng = np.random.default_rng([seed, 1])  # unrelated to data drawn with the same seed
+    factors = starts.varimax(problem.layout.filled_matrix(), problem.rank, rng, threads)
+    # The largest components go where most nonzeros are allowed.
+    places = np.argsort(-groups, stable=True).argsort()
+    return [F[places] for F in factors]
+
+
+def _hardly_acts(reg: Regularizer, V: Array) -> bool:
+    """On these loadings, and on even ones: a count of nonzeros may suit V and still bind."""
+    spread = np.ones_like(V) * np.sqrt(np.mean(V**2))
+    return all(
+        np.linalg.norm(F - reg.apply(F, 1.0)) < _NEGLIGIBLE * np.linalg.norm(F) for F in (V, spread)
+    )
 
 
 def _unit_rows(V: Array) -> Array:
@@ -229,3 +269,10 @@ def _adjusted(gram: Array, groups: Array) -> tuple[list[int], Array]:
             squares[place] = gram[k, k]
             gram -= np.outer(gram[k], gram[k] / gram[k, k])
     return order, squares
+
+
+def _range_of(data: Data) -> float:
+    """At least the distance of any stored cell from its column's mean."""
+    values = data.stored_values
+    highest = np.fmax.reduce(values, axis=None, initial=data.means.max())
+    return float(highest - np.fmin.reduce(values, axis=None, initial=data.means.min()))

@@ -1,6 +1,8 @@
 """From the types that users have to floats: a NumPy array, or a SciPy sparse array."""
 
 import numbers
+import sys
+from decimal import Decimal
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,6 +21,52 @@ class NotNumbers(TypeError, ValueError):
     """A column that holds something else. NumPy raises either of these for one."""
 
 
+def _is_instance(A: object, module: str, name: str) -> bool:
+    """Without importing the module: whoever has such an object has done that."""
+    return isinstance(A, getattr(sys.modules.get(module), name, ()))
+
+
+def familiar(A: Any) -> Any:
+    """A polars frame or an Arrow table as a pandas frame. Anything else stays as it is."""
+    if _is_instance(A, "polars", "LazyFrame"):
+        raise TypeError("A polars LazyFrame holds no cells yet. Pass its collect().")
+    if _is_instance(A, "pyarrow", "Table"):
+        return A.to_pandas(types_mapper=pd.ArrowDtype)
+    if not _is_instance(A, "polars", "DataFrame"):
+        return A
+    if all(dtype.is_float() for dtype in A.dtypes):  # which needs no pyarrow
+        return pd.DataFrame(A.to_numpy(), columns=A.columns, copy=False)
+    return A.to_pandas(use_pyarrow_extension_array=True)
+
+
+def like(given: Any, frame: pd.DataFrame) -> Any:
+    """The frame as the kind of table that was given, or else as an array."""
+    if isinstance(given, pd.DataFrame):
+        return frame
+    if _is_instance(given, "pyarrow", "Table"):
+        return given.from_pandas(frame, preserve_index=False).cast(given.schema)
+    if _is_instance(given, "polars", "DataFrame"):
+        polars = sys.modules["polars"]
+        kinds = {name: kind for name, kind in given.schema.items() if kind != polars.Null}
+        return polars.from_pandas(frame).cast(kinds)
+    return frame.to_numpy(copy=True)
+
+
+def with_labels(A: Any, name: str) -> tuple[UserMatrix, object]:
+    """The cells, and the names of the rows and of the columns if it has any."""
+    A = familiar(A)
+    if isinstance(A, pd.DataFrame):
+        return A, A.axes
+    if not _is_instance(A, "anndata", "AnnData"):
+        return A, None
+    cells = A.to_memory().X if A.isbacked else A.X
+    if cells is None:
+        raise ValueError(
+            f"{name} is an AnnData without X. Set its X to one of its layers, {list(A.layers)}."
+        )
+    return cells, (A.obs_names, A.var_names)
+
+
 def check_shape(shape: tuple[int, ...], name: str) -> None:
     """Refuse what is not a matrix with cells."""
     if len(shape) != 2:
@@ -28,8 +76,9 @@ def check_shape(shape: tuple[int, ...], name: str) -> None:
 
 
 def float_type(frame: pd.DataFrame) -> type[np.floating[Any]]:
-    """float32 if every column is that, nullable or not; otherwise float64."""
-    is_single = all(str(dtype).lower() == "float32" for dtype in frame.dtypes)
+    """float32 if every column is that, however it is stored; otherwise float64."""
+    stored = (getattr(dtype, "subtype", dtype) for dtype in set(frame.dtypes))
+    is_single = all(getattr(dtype, "numpy_dtype", dtype) == np.dtype("f4") for dtype in stored)
     return np.float32 if is_single else np.float64
 
 
@@ -51,13 +100,14 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Array:
         if dtype.kind in "biuf":
             continue
         column = frame.iloc[:, j]
-        holds_objects = dtype == np.dtype(object)
-        if not (holds_objects and all(isinstance(v, numbers.Real) for v in column.dropna())):
+        holds_objects = dtype == np.dtype(object) or isinstance(dtype, pd.ArrowDtype)
+        are_real = (isinstance(cell, numbers.Real | Decimal) for cell in column.dropna())
+        if not (holds_objects and all(are_real)):
             raise NotNumbers(
                 f"Column {label!r} of {name} must hold real numbers, not {dtype}. Convert it, "
                 f"or drop it with {name}.select_dtypes('number')."
             )
-        frame.isetitem(j, column.to_numpy(float, na_value=np.nan))  # None and pd.NA
+        frame.isetitem(j, column.astype(object).to_numpy(float, na_value=np.nan))
     return frame.to_numpy(float_type(frame))
 
 

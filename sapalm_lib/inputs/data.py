@@ -145,6 +145,8 @@ def checked_data(
 ) -> Data:
     """Convert and check A, with the arguments of ``Factorization``. Messages call it name."""
     zeros_missing = checks.flag("zeros_missing", zeros_missing)
+    A, own_labels = conversion.with_labels(A, name)
+    labels = own_labels if labels is None else labels
     floats, unstored_missing = _as_floats(A, name, zeros_missing)
     with_repeats = None
     if isinstance(floats, np.ndarray):
@@ -156,8 +158,6 @@ def checked_data(
         with_repeats = given if given.nnz != floats.nnz else None
 
     frame = A if isinstance(A, pd.DataFrame) else None
-    if labels is None and frame is not None:
-        labels = frame.axes
     data = Data(
         A=floats,
         labels=None if labels is None else conversion.checked_labels(labels, floats.shape),
@@ -197,7 +197,7 @@ def _checked_weights(
         table = conversion.undamaged(weights, "weights")
         fits = table.shape == shape
     else:
-        table = conversion.as_array(weights, "weights")
+        table = conversion.as_array(conversion.familiar(weights), "weights")
         sides = zip(table.shape, shape, strict=False)
         fits = table.ndim == 2 and all(side in (size, 1) for side, size in sides)
     if not fits:

@@ -1,6 +1,7 @@
 """From a user's data to a problem, for the notebooks that take a file."""
 
 import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,19 @@ import pandas as pd
 import scipy.sparse
 
 from sapalm_lib import prox, selection
-from sapalm_lib.estimators.glrm import GLRM, adopt, coding_table, problem_of
+from sapalm_lib.estimators.glrm import GLRM, coding_of
+from sapalm_lib.estimators.mixed.search import ALPHAS, MANY_CELLS, noise_level
 from sapalm_lib.inputs.data import checked_data
 from sapalm_lib.lab import ratings
 from sapalm_lib.lab.datasets import Dataset
+from sapalm_lib.losses.base import Loss
 from sapalm_lib.problems.factorization.statement import Factorization
-from sapalm_lib.solver.result import Result
+from sapalm_lib.solver.result import ConvergenceWarning, Result
 
 __all__ = ["checked_model", "glrm_problem", "glrm_tables", "problem"]
 
 MODELS = "sparse_pca", "firm_pca", "nmf", "completion", "glrm"
+_MOST_WEIGHT = 4.0  # so that a nearly constant column cannot take over
 
 
 def checked_model(name: str) -> str:
@@ -30,15 +34,65 @@ def checked_model(name: str) -> str:
 
 
 def glrm_problem(glrm: GLRM, data: Dataset) -> Factorization:
-    """What this estimator would solve."""
-    return problem_of(glrm, _as_frame(data))
+    """Fit the estimator, and state the table as SAPALM can solve it (Udell et al., 2016).
+
+    The columns have the estimator's coding and losses, and weights that even them out.
+    """
+    frame = _as_frame(data)
+    columns, numbers = coding_of(glrm.fit(frame), frame)
+    weights = [_even_weight(c.loss, numbers.iloc[:, j]) for j, c in enumerate(columns)]
+    table = checked_data(numbers, weights=np.array([weights]))
+    for j, column in enumerate(columns):
+        if column.loss.width > 1 and column.levels is not None:
+            table.level_names[j] = list(map(str, column.levels))
+    observed = numbers.notna().to_numpy()
+
+    def ridge_for(alpha: float) -> prox.Ridge:
+        return prox.Ridge(alpha * noise_level(observed))
+
+    def problem_for(alpha: float) -> Factorization:
+        return Factorization(
+            table,
+            glrm.n_components_,
+            loss=list(glrm.losses_),
+            reg_x=ridge_for(alpha),
+            reg_y=ridge_for(alpha),
+            offsets=True,
+            offset_ridge=(np.inf, 0),
+        )
+
+    problem = problem_for(glrm.alpha_)
+    if glrm.alpha_scores_ is None:
+        return problem
+    # The estimator's alpha is only the least of its ridges, so this problem needs its own.
+    search = selection.path if observed.sum() > MANY_CELLS else selection.cross_validate
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        scores = search(problem, penalties=ALPHAS, reg=ridge_for, max_epochs=100, progress=False)
+    return problem_for(float(scores["penalty"][scores["best"]].item()))
+
+
+def _even_weight(loss: Loss, numbers: "pd.Series[float]") -> float:
+    """The weight at which the column's best constant costs 1/2 a cell, like a standardized one."""
+    seen = numbers.dropna().to_numpy()
+    if not len(seen):
+        return 1.0
+    seen = seen[:: len(seen) // 4096 + 1]
+    encoded = loss.encode(seen).reshape(len(seen), -1)
+    best = np.array([loss.best_constant(a, np.ones(len(a))) for a in encoded.T])
+    cost = 2 * float(loss.value(best if loss.width > 1 else best[0], seen).mean())
+    return 1 / max(cost, 1 / _MOST_WEIGHT) if cost > 0 else 1.0
 
 
 def glrm_tables(glrm: GLRM, data: Dataset, result: Result) -> dict[str, pd.DataFrame]:
-    """The table with its holes filled, and how its cells became the problem's numbers."""
-    adopt(glrm, result)
-    imputed = pd.DataFrame(glrm.impute(_as_frame(data)))
-    return {"imputed": imputed, "coding": coding_table(glrm)}
+    """The table as the estimator fills it, and how its cells became the result's numbers."""
+    frame = _as_frame(data)
+    columns, _ = coding_of(glrm, frame)
+    rows = [
+        (str(c.loss), c.centre, c.scale, "" if c.levels is None else str(list(c.levels)))
+        for c in columns
+    ]
+    coding = pd.DataFrame(rows, glrm.losses_.index, ["loss", "centre", "scale", "levels"])
+    return {"imputed": glrm.impute(frame), "coding": coding}
 
 
 def _as_frame(data: Dataset) -> pd.DataFrame:

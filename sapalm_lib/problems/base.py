@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -29,6 +29,14 @@ class Refinement(Protocol):
 
     def resume(self, state: list[Any]) -> None:
         """Go on from that."""
+
+
+class Sizes(NamedTuple):
+    """Each is the root of twice an amount of the objective."""
+
+    unit: float  # what stationarity is measured against
+    typical: float  # the whole, if each part were as large as the median one
+    rounding: float  # a step this long could be due to rounding alone
 
 
 class Problem(ABC):
@@ -73,6 +81,10 @@ class Problem(ABC):
         """The measures of every block at x: an epoch in which nothing moves."""
         return run_epochs(self.workers, x, rule, Mode.MEASURE, threads)
 
+    @abstractmethod
+    def sizes(self, x: Array, threads: int) -> Sizes:
+        """How large x is, with and without its dominant parts."""
+
     def refinement(self, rng: np.random.Generator, threads: int) -> Refinement | None:
         """For an accelerated fit, if the problem has any."""
         return None
@@ -97,6 +109,14 @@ class Problem(ABC):
 
     def _repr_html_(self) -> str:
         return escaping.as_html(type(self).__name__, self.summary())
+
+
+def typical_total(squares: Array) -> float:
+    """The root of their sum, if all that are not zero were equal to their lower median."""
+    positive = squares[squares > 0]
+    if not len(positive):
+        return math.inf
+    return math.sqrt(len(positive) * np.quantile(positive, 0.5, method="lower"))
 
 
 def stationarity(problem: Problem, x: Array, rule: Rule, threads: int) -> float:

@@ -81,9 +81,12 @@ class ThreadWorkers(Workers):
         counters = self.shared.counters
         state.allow_work(self.shared, until)
         tickets = counters.item(state.LIMIT) - counters.item(state.TICKET)
+        is_noisy = bool(rule.sigma or rule.batch)
+        in_turns = is_noisy and self.shared.schedule == state.SYNCHRONOUS  # so that a seed repeats
+        counters[state.TURNS] = len(self.members) if in_turns else 0
         steps = [
             functools.partial(self._step, worker, rule, observer, deadline)
-            for worker in self.members[:tickets]
+            for worker in (self.members if in_turns else self.members[:tickets])
         ]
         try:
             parallel.run(steps, begin=self.clock.start, abort=self._abort)

@@ -47,7 +47,8 @@ def solve(
     max_epochs : int
         An epoch is one pass over the variables, summed over the workers.
     tol : float
-        Stop once ``result.stationarity`` is at most this. 0 runs exactly ``max_epochs``.
+        Stop once ``result.stationarity`` is at most this, or less where a few rows, columns or
+        variables dwarf the rest. 0 runs exactly ``max_epochs``.
     max_seconds : float, optional
         A limit on what this call adds to ``result.seconds``.
     seed : int, optional
@@ -162,9 +163,15 @@ def warn_of_divergence(result: Iterate, cause: str) -> None:
 
 
 def _warn_of_budget(result: Result, tol: float) -> None:
+    reason = f"above tol={tol:g}."
+    if result.stationarity <= tol:
+        reason = (
+            f"which is below tol={tol:g} only because a few rows, columns or variables dwarf the "
+            "rest. The rest are still moving, and would settle sooner on a common scale."
+        )
     message = (
-        f"The fit reached {result.status} with stationarity {result.stationarity:.1e}, above "
-        f"tol={tol:g}. Raise {result.status} or tol, or go on with init=result."
+        f"The fit reached {result.status} with stationarity {result.stationarity:.1e}, {reason} "
+        f"Raise {result.status} or tol, or go on with init=result."
     )
     warnings.warn(message, ConvergenceWarning, stacklevel=3)
 

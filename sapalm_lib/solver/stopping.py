@@ -10,6 +10,8 @@ from sapalm_lib.kernels.scheduling.state import LEAST_DESCENT, THRESHOLD, Shared
 from sapalm_lib.solver.evaluation import Point
 from sapalm_lib.utils.arrays import Array
 
+_MOST_DOMINANCE = 10.0
+
 
 class StoppingRule(ABC):
     """It serves one fit."""
@@ -42,11 +44,29 @@ class StationarityRule(StoppingRule):
         self._stopping[THRESHOLD] = self._tol
 
     def is_met(self, point: Point) -> bool:
-        return self._tol > 0 and point.stationarity <= self._tol
+        if not (self._tol > 0 and point.stationarity <= self._tol):
+            return False
+        return point.stationarity <= self._goal(point)
 
     def tighten(self, point: Point) -> None:
         if self._tol > 0:  # a check costs an epoch, so it must not come too soon again
-            self._stopping[THRESHOLD] *= max(0.9 * self._tol / point.stationarity, 0.5)
+            goal = self._goal(point)
+            if self._stopping[THRESHOLD] > 2 * goal:
+                self._stopping[THRESHOLD] = goal
+            else:
+                self._stopping[THRESHOLD] *= max(0.9 * goal / point.stationarity, 0.5)
+
+    def _goal(self, point: Point) -> float:
+        """tol, or less where a few large parts of x would hide the progress of all the others.
+
+        A step is then measured against what is left to explain, or against a typical part.
+        """
+        unit, typical, rounding = point.evaluator.problem.sizes(
+            point.record.x, point.evaluator.threads
+        )
+        left = math.sqrt(2 * max(point.objective, 0))
+        step = max(self._tol * _MOST_DOMINANCE * max(left, typical), rounding)
+        return min(self._tol, step / unit) if unit else self._tol
 
 
 class StallRule(StoppingRule):

@@ -1,6 +1,9 @@
-"""Nonnegative least squares for many columns with one Gram matrix, each solved on its own."""
+"""Nonnegative least squares for many vectors, each solved exactly and on its own."""
 
 import math
+from typing import NamedTuple
+
+import numpy as np
 
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.jit import kernel, reduction, subroutine
@@ -8,43 +11,103 @@ from sapalm_lib.utils.jit import kernel, reduction, subroutine
 _RIDGE = 1e-13  # the least pivot, so that dependent components leave the factor defined
 
 
-@kernel
-def solve_columns(
-    out: Array, G: Array, P: Array, start: int, stop: int, L: Array, buffers: Array, order: Array
-) -> None:
-    """Row i of out minimizes 0.5 <x, G x> - <P[:, i], x> over x >= 0, for G of unit diagonal.
+class Workspace(NamedTuple):
+    """One thread's memory."""
 
-    This is Lawson and Hanson's active set method. order[:free] lists the positive entries,
-    and L is the Cholesky factor of their part of G.
-    """
-    rank = len(G)
-    p, x, z, y = buffers[0], buffers[1], buffers[2], buffers[3]
+    G: Array  # the Gram matrix of one row's observed cells
+    L: Array  # the Cholesky factor of the free part of a Gram matrix
+    p: Array
+    z: Array
+    y: Array
+    lengths: Array
+    order: Array  # of the entries, the free ones first
+
+
+def new_workspace(rank: int) -> Workspace:
+    """For vectors of this length."""
+    G, L = np.empty((2, rank, rank))
+    p, z, y, lengths = np.empty((4, rank))
+    return Workspace(G, L, p, z, y, lengths, np.empty(rank, np.int64))
+
+
+@kernel
+def solve_columns(out: Array, G: Array, P: Array, start: int, stop: int, own: Workspace) -> None:
+    """Row i of out minimizes 0.5 <x, G x> - <P[:, i], x> over x >= 0, for G of unit diagonal."""
     for i in range(start, stop):
-        floor = 0.0  # of a slope that is more than rounding
-        free = 0
-        for k in range(rank):
-            p[k] = P[k, i]
-            x[k] = 0.0
-            order[k] = k
-            floor = max(floor, 1e-14 * p[k])
-        for _ in range(4 * rank):
-            best = -1
-            steepest = floor
-            for a in range(free, rank):
-                slope = p[order[a]] - _dot(G[order[a]], x, rank)
-                if slope > steepest:
-                    best = a
-                    steepest = slope
-            if best < 0:
-                break
-            order[free], order[best] = order[best], order[free]
-            known = free
-            free += 1
-            while known < free:
-                _solve(z, y, L, G, p, order, known, free)
-                known, free = _advance(x, z, order, free)
-        for k in range(rank):
-            out[i, k] = x[k]
+        for k in range(len(G)):
+            own.p[k] = P[k, i]
+        _minimize(out[i], G, own)
+
+
+@kernel
+def solve_observed(
+    out: Array,
+    vectors: Array,
+    cells: tuple[Array, Array, Array],
+    penalty: tuple[float, float],
+    start: int,
+    stop: int,
+    own: Workspace,
+) -> None:
+    """Row i of out fits that row's cells, in CSR form, by the vectors of their columns.
+
+    penalty has the weights of L1 and of a ridge.
+    """
+    indptr, columns, values = cells
+    lam, mu = penalty
+    G, p, lengths = own.G, own.p, own.lengths
+    rank = len(G)
+    for i in range(start, stop):
+        for a in range(rank):
+            p[a] = -lam
+            for b in range(rank):
+                G[a, b] = mu if a == b else 0.0
+        for cell in range(indptr[i], indptr[i + 1]):
+            y = vectors[columns[cell]]
+            for a in range(rank):
+                entry = y[a]
+                if entry:
+                    p[a] += values[cell] * entry
+                    for b in range(rank):
+                        G[a, b] += entry * y[b]
+        for a in range(rank):
+            lengths[a] = math.sqrt(G[a, a]) if G[a, a] else math.inf
+        for a in range(rank):
+            p[a] /= lengths[a]
+            for b in range(rank):
+                G[a, b] = G[a, b] / lengths[a] / lengths[b]
+        _minimize(out[i], G, own)
+        for a in range(rank):
+            out[i, a] /= lengths[a]
+
+
+@subroutine
+def _minimize(x: Array, G: Array, own: Workspace) -> None:
+    """0.5 <x, G x> - <p, x> over x >= 0, by Lawson and Hanson's active set method."""
+    rank = len(G)
+    p, order = own.p, own.order
+    floor = 0.0  # of a slope that is more than rounding
+    free = 0  # how many entries are positive
+    for k in range(rank):
+        x[k] = 0.0
+        order[k] = k
+        floor = max(floor, 1e-14 * p[k])
+    for _ in range(4 * rank):
+        best = -1
+        steepest = floor
+        for a in range(free, rank):
+            slope = p[order[a]] - _dot(G[order[a]], x, rank)
+            if slope > steepest:
+                best = a
+                steepest = slope
+        if best < 0:
+            break
+        order[free], order[best] = order[best], order[free]
+        known = free
+        free += 1
+        while known < free:
+            _solve(own.z, own.y, own.L, G, p, order, known, free)
+            known, free = _advance(x, own.z, order, free)
 
 
 @subroutine

@@ -10,6 +10,7 @@ from sapalm_lib.kernels.scheduling.state import (
     DONE,
     EXHAUSTED,
     GROUP,
+    INDEX,
     LIMIT,
     POSITION,
     RANDOM,
@@ -17,6 +18,7 @@ from sapalm_lib.kernels.scheduling.state import (
     SWEEP,
     SYNCHRONOUS,
     TICKET,
+    TURNS,
     SharedState,
     WorkerState,
 )
@@ -32,6 +34,7 @@ def select(shared: SharedState, worker: WorkerState, rng: np.random.Generator) -
     """The block that this worker updates next, or EXHAUSTED."""
     groups = shared.blocks.groups
     blocks: int = groups[-1]
+    _wait_for_turn(shared.counters, worker.notes[INDEX])
     ticket: int = fetch_add(shared.counters, TICKET, 1)
     _wait_for_earlier_blocks(shared, ticket)
     if _is_refused(shared.counters, ticket):
@@ -62,14 +65,27 @@ def _is_refused(counters: Array, ticket: int) -> bool:
 
 
 @subroutine
+def _wait_for_turn(counters: Array, index: int) -> None:
+    """Workers that take turns always meet the same blocks, so their random streams do too."""
+    while counters[TURNS]:
+        ticket = load(counters, TICKET)
+        if ticket % counters[TURNS] == index or _is_refused(counters, ticket):
+            return
+        yield_core()
+
+
+@subroutine
 def _wait_for_earlier_blocks(shared: SharedState, ticket: int) -> None:
     """Give way until enough updates are done. Only a barrier waits without a limit."""
     counters = shared.counters
     groups = shared.blocks.groups
     epoch, block = divmod(ticket, groups[-1])
     if shared.schedule == SYNCHRONOUS:  # all earlier groups must be done
-        first, _ = group_of(groups, block)
-        updates = ticket - block + first
+        first, end = group_of(groups, block)
+        # Whoever finishes a joint group draws the noise for all of it, so that must be its last.
+        is_joint = shared.blocks.joint[0 if first == 0 else 1]
+        goes_last = counters[TURNS] and is_joint and block == end - 1
+        updates = ticket if goes_last else ticket - block + first
         epochs = epoch
         patience = _FOR_EVER
     elif shared.schedule == SWEEP and shared.blocks.patience:

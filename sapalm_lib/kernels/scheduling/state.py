@@ -19,10 +19,11 @@ DONE = 1  # updates done
 CLOSED = 2  # epochs completed
 LIMIT = 3  # the first ticket that is refused; 0 stops the workers
 ABORT = 4  # a flag that stops them even within a read
+TURNS = 5  # how many workers take the tickets in turn; with 0, whoever comes first does
 # Each of these has an entry for X, and the next one for Y.
-TAKEN = 5  # tiles taken towards a joint update
-STAGED = 7  # and those that are ready for it
-WRITTEN = 9  # entries written
+TAKEN = 6  # tiles taken towards a joint update
+STAGED = 8  # and those that are ready for it
+WRITTEN = 10  # entries written
 
 # Rows of SharedState.measures, each from a block's latest update.
 VIOLATION = 0  # its term of S_k, over L_j
@@ -42,6 +43,7 @@ PREVIOUS = 3  # that root in the last epoch
 # Entries of WorkerState.notes.
 RECORDED = 0  # how many delays
 CULPRIT = 1  # the block at fault
+INDEX = 2  # the worker's own
 MOST_RECORDED = 4096
 
 # Entries of WorkerState.cycle.
@@ -67,6 +69,7 @@ class Blocks(NamedTuple):
     # while more earlier blocks than that group's lag are unfinished.
     lags: tuple[int, int] = (0, 0)
     patience: int = 0
+    joint: tuple[bool, bool] = (False, False)  # whether that group's tiles make one update
 
 
 class SharedState(NamedTuple):
@@ -109,7 +112,7 @@ def new_shared_state(x: Array, blocks: Blocks, schedule: str, scale: float) -> S
 def new_worker_state(index: int, x: Array) -> WorkerState:
     """In the cyclic schedule, neighbouring workers begin with different groups."""
     return WorkerState(
-        notes=np.zeros(2, np.int64),
+        notes=np.array([0, 0, index], np.int64),
         cycle=np.array([index - 1, 0, 0], np.int64),
         delays=np.empty(MOST_RECORDED, np.int64),
         totals=np.zeros(3),

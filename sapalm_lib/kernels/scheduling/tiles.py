@@ -10,6 +10,7 @@ from sapalm_lib.kernels.scheduling.atomics import fetch_add, load
 from sapalm_lib.kernels.scheduling.state import (
     DESCENT,
     STAGED,
+    SYNCHRONOUS,
     TAKEN,
     VIOLATION,
     WRITTEN,
@@ -31,7 +32,7 @@ class Outcome(NamedTuple):
 def tile_of(shared: SharedState, block: int, axis: int, joint: bool) -> int:
     """A joint update needs every tile once, so there the tiles go in order under any schedule."""
     first: int = shared.blocks.groups[axis]
-    if not joint:
+    if not joint or shared.schedule == SYNCHRONOUS:
         return block - first
     tiles: int = shared.blocks.groups[axis + 1] - first
     taken: int = fetch_add(shared.counters, TAKEN + axis, 1)

@@ -1,5 +1,6 @@
 """A layout puts a model's factors into the flat vector x, scores it, and sets up a kernel on it."""
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -76,6 +77,10 @@ class Layout(ABC):
         """
         return None
 
+    def largest_to_explain(self) -> float:
+        """What X.T @ Y must reach in the observed cells; inf if no other cell could go wild."""
+        return math.inf
+
     def details(self) -> dict[str, object]:
         """What it adds to a problem's summary."""
         return {}
@@ -122,6 +127,7 @@ def tile_blocks(layout: Layout, edges: list[Array], plan: Plan) -> Blocks:
         largest=0 if plan.schedule == "synchronous" else largest,
         lags=(lag_behind(1), lag_behind(0)),
         patience=0 if plan.mode is Mode.MEASURE else few_epochs,
+        joint=(joint[0], joint[1]),
     )
 
 

@@ -8,9 +8,10 @@ import numpy as np
 from sapalm_lib.inputs.conversion import Labels
 from sapalm_lib.inputs.data import Fingerprint
 from sapalm_lib.kernels.scheduling.state import VIOLATION
-from sapalm_lib.problems.base import Problem, Refinement
+from sapalm_lib.problems.base import Problem, Refinement, Sizes, typical_total
+from sapalm_lib.problems.factorization.extrapolation import wild_prediction_warning
 from sapalm_lib.problems.factorization.layout import Layout
-from sapalm_lib.problems.factorization.model import Offsets, dead_components
+from sapalm_lib.problems.factorization.model import Offsets, dead_components, squared_lengths
 from sapalm_lib.problems.factorization.refinement import ComponentRefinement
 from sapalm_lib.problems.factorization.svd import leading_singular
 from sapalm_lib.problems.workers import Plan, Workers
@@ -103,6 +104,16 @@ class LowRankProblem(Problem):
                 measures[VIOLATION, 0] += 2 * max(reg.evaluate(factor) - reg.evaluate(best), 0)
         return measures
 
+    def sizes(self, x: Array, threads: int) -> Sizes:
+        """The parts are the rows of X.T @ Y, or its columns, whichever are more uneven."""
+        X, Y = self.layout.factors(x)
+        share = 1.0
+        for squares in squared_lengths(X, Y), squared_lengths(Y, X):
+            if squares.sum() > 0:
+                share = min(share, typical_total(squares) / math.sqrt(squares.sum()))
+        rounding = (1e-6 if self.layout.dtype == np.float32 else 1e-12) * self.layout.norm
+        return Sizes(self.scale, share * self.layout.norm, rounding)
+
     def refinement(self, rng: np.random.Generator, threads: int) -> Refinement:
         return ComponentRefinement(self.layout, rng, threads)
 
@@ -142,15 +153,21 @@ class LowRankProblem(Problem):
         }
 
     def remarks(self, x: Array) -> list[str]:
-        dead = dead_components(*self.layout.factors(x))
+        X, Y = self.layout.factors(x)
+        remedy = "Put a ridge on both factors, or lower the rank."
+        wild = wild_prediction_warning(X, Y, self.layout.largest_to_explain(), remedy)
+        return [remark for remark in (self._dead_warning(X, Y), wild) if remark]
+
+    def _dead_warning(self, X: Array, Y: Array) -> str | None:
+        dead = dead_components(X, Y)
         if not dead.size:
-            return []
+            return None
         rows = np.array2string(dead, threshold=12, separator=", ")
         remedy = "Lower the penalties or the rank, or try another init."
-        return [
+        return (
             f"{dead.size} of {self.rank} components died: they are zero in X or Y (rows {rows}). "
             + (remedy if self.layout.norm else "A is all zeros.")
-        ]
+        )
 
     def _first_point(
         self, init: object, rng: np.random.Generator, threads: int

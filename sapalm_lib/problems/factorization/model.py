@@ -59,14 +59,26 @@ def dead_components(X: Array, Y: Array) -> Array:
     return np.flatnonzero(~(X.any(axis=1) & Y.any(axis=1)))
 
 
-def free_scale_warning(regs: Regularizers) -> str | None:
+def squared_lengths(X: Array, Y: Array) -> Array:
+    """Of the rows of X.T @ Y, which is not formed."""
+    X, Y = X.astype(np.float64, copy=False), Y.astype(np.float64, copy=False)
+    return np.asarray(np.einsum("ki,ki->i", X, (Y @ Y.T) @ X))
+
+
+def free_scale_warning(
+    regs: Regularizers,
+    factors: str = "XY",
+    arguments: tuple[str, str] = ("reg_x", "reg_y"),
+    example: str = "prox.Ridge(1.0)",
+) -> str | None:
     """What to tell the user, if rescaling alone could defeat one of the penalties."""
-    x, y = regs[0].traits, regs[1].traits
-    for name, other_name, penalized, other in ("x", "y", x, y), ("y", "x", y, x):
+    for axis, other_axis in (0, 1), (1, 0):
+        penalized, other = regs[axis].traits, regs[other_axis].traits
         if penalized.depends_on_scale and other.allows_huge and not other.depends_on_scale:
             return (
-                f"reg_{name} penalizes {name.upper()} while the scale of {other_name.upper()} is "
-                f"free, so the fit can shrink one and grow the other until the penalty does "
-                f"nothing. Penalize or bound both, as with reg_{other_name}=prox.Ridge(1.0)."
+                f"{arguments[axis]} penalizes {factors[axis]} while the scale of "
+                f"{factors[other_axis]} is free, so the fit can shrink one and grow the other "
+                "until the penalty does nothing. Penalize or bound both, as with "
+                f"{arguments[other_axis]}={example}."
             )
     return None

@@ -163,6 +163,13 @@ class ObservedLayout(Layout):
         weights = [self._penalty_weights(axis) for axis in (0, 1)]
         return descent + ridges.change_basis(self.factors(x), mus, weights)
 
+    def largest_to_explain(self) -> float:
+        if self.decoder is not None or self.observed.count == math.prod(self.shape):
+            return math.inf
+        values = self.observed.cells[0].values
+        low, high = float(values.min()), float(values.max())
+        return high - low if self.model.offsets and low < high else max(high, -low)
+
     def details(self) -> dict[str, object]:
         share = self.observed.count / math.prod(self.shape)
         return {

@@ -9,7 +9,9 @@ import pandas as pd
 
 from sapalm_lib import losses
 from sapalm_lib.inputs.column_types import (
+    as_cells_like,
     as_numbers,
+    example_of,
     is_quantity,
     levels_of,
     observed_part,
@@ -28,6 +30,9 @@ class ColumnCoding:
     hold these attributes.
     """
 
+    example: Any = None  # a cell, if they are decimals, periods, dates or times of day
+    stored_as: Any = None  # the column's dtype, where that is not the dtype of its quantities
+
     def __init__(self, name: Hashable, cells: pd.Series, loss: Loss | None) -> None:
         self.name = name
         self.dtype: Any = cells.dtype
@@ -36,6 +41,8 @@ class ColumnCoding:
         self.scale = 1.0
         self.least = -np.inf  # that a decoded number may be
         seen = observed_part(name, cells)
+        if is_quantity(seen):
+            self.example = example_of(cells)
         if not len(seen):
             message = f"Column {name!r} has no observed cell, so nothing can be learned about it."
             warnings.warn(message, stacklevel=2)
@@ -68,13 +75,44 @@ class ColumnCoding:
             out[present] = (as_numbers(self.name, seen) - self.centre) / self.scale
         return out
 
-    def decode(self, values: Array, dtype: Any = None) -> Any:
+    def rebuilt(self, values: Array) -> pd.Series:
+        """A column like the one in the fit, for the loss's decoded values."""
+        dtype = self.dtype if self.stored_as is None else self.stored_as
+        return _series(self._cells(values, self.dtype), dtype)
+
+    def filled(self, cells: pd.Series, holes: Array, values: Array) -> pd.Series:
+        """The column with these holes filled, in its own dtype if that can hold the new cells."""
+        dtype = cells.dtype
+        if isinstance(dtype, pd.SparseDtype):
+            return self.filled(cells.astype(dtype.subtype), holes, values).astype(dtype)
+        new = self._cells(values, dtype)
+        out = cells.copy()
+        is_empty = len(holes) == len(cells)
+        holds_no_numbers = self.example is not None or self.dtype.kind not in "iuf"
+        if isinstance(dtype, pd.CategoricalDtype):
+            labels = pd.Index(new).dropna().unique()
+            out = out.cat.add_categories(labels[~labels.isin(dtype.categories)])
+        elif is_empty and ((dtype.kind == "f" and holds_no_numbers) or dtype == "null[pyarrow]"):
+            return self.rebuilt(values).set_axis(cells.index)  # its dtype was a guess
+        elif isinstance(dtype, pd.ArrowDtype):
+            objects = cells.to_numpy(object, copy=True)
+            objects[holes] = np.asarray(new, object)
+            return _series(objects, dtype).set_axis(cells.index)
+        out.iloc[holes] = new
+        return out
+
+    def _cells(self, values: Array, dtype: Any) -> Any:
         """Cells for the loss's decoded values, which a column of this dtype can hold."""
-        if self.levels is not None:
-            if not len(self.levels):
-                return np.full(len(values), np.nan)
-            codes = np.rint(values).astype(int).clip(0, len(self.levels) - 1)
-            return self.levels[codes].to_numpy()
+        if self.example is not None:
+            return as_cells_like(self.example, self._quantities(values, self.dtype))
+        if self.levels is None:
+            return self._quantities(values, dtype)
+        if not len(self.levels):
+            return np.full(len(values), np.nan)
+        codes = np.rint(values).astype(int).clip(0, len(self.levels) - 1)
+        return self.levels[codes].to_numpy()
+
+    def _quantities(self, values: Array, dtype: Any) -> Any:
         values = np.maximum(values * self.scale + self.centre, self.least)
         if self.dtype.kind in "mM":
             microseconds = np.rint(values * 1e6).astype("int64")
@@ -82,7 +120,6 @@ class ColumnCoding:
             if getattr(self.dtype, "tz", None):
                 times = times.tz_localize("UTC")
             return times.astype(self.dtype).array
-        dtype = self.dtype if dtype is None else dtype
         stored_as = getattr(dtype, "numpy_dtype", dtype)
         if dtype.kind in "iu":
             limits = np.iinfo(stored_as)
@@ -91,9 +128,9 @@ class ColumnCoding:
         return values.astype(stored_as) if dtype.kind == "f" else values
 
     def _learn_numbers(self, seen: pd.Series, loss: Loss | None) -> Loss:
-        if self.dtype == object:
-            self.dtype = seen.dtype
-        self.dtype = getattr(self.dtype, "subtype", self.dtype)  # of a sparse column
+        if self.example is not None or isinstance(self.dtype, pd.ArrowDtype):
+            self.stored_as = self.dtype
+        self.dtype = seen.dtype
         values = as_numbers(self.name, seen)
         if (values >= 0).all():
             self.least = 0.0
@@ -116,6 +153,12 @@ class ColumnCoding:
                 f"losses.Categorical({count}) or losses.Ordinal({count})."
             )
         return loss
+
+
+def _series(cells: Any, dtype: Any) -> pd.Series:
+    if isinstance(dtype, pd.ArrowDtype):  # which casts objects where it refuses other arrays
+        return pd.Series(np.asarray(cells, object), dtype=dtype)
+    return pd.Series(cells).astype(dtype)
 
 
 def _loss_for(levels: int, ordered: bool) -> Loss:
