@@ -1,21 +1,21 @@
 """Compilation: the library's kernels, cached on disk, and the user's functions, never cached."""
 
-import contextlib
 import functools
 import hashlib
 import inspect
-import os
 import re
 import weakref
 from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core.types import Type
 from numba.core.typing import Signature
 from numba.extending import is_jitted, register_jitable
+
+from sapalm_lib.utils.disk_cache import DiskCache
 
 Function = Callable[..., Any]  # plain, or compiled by numba
 F = TypeVar("F", bound=Function)
@@ -40,34 +40,30 @@ def cached(function: F, **options: object) -> F:
     """Compile on first call, and keep the code wherever numba finds a writable folder."""
     # numba notices edits to a function's own file but not to its callees in other files.
     # It names cache files after the function, so a digest in the name covers them all.
-    function.__qualname__ += "_" + hashlib.sha256(b"".join(_SOURCES.values())).hexdigest()[:12]
-    options = _OPTIONS | options
-    try:
-        compiled = numba.njit(cache=True, **options)(function)
-    except RuntimeError as error:
-        if "cannot cache" not in str(error):
-            raise
-        return uncached(function, **options)
-    if cache := getattr(compiled, "_cache", None):
-        cache.save_overload = functools.partial(_in_turn, cache.cache_path, cache.save_overload)
+    digest = hashlib.sha256(b"".join(_SOURCES.values())).hexdigest()[:12]
+    function.__qualname__ += "_" + digest
+    compiled: Any = uncached(function, **options)
+    if is_jitted(compiled):
+        try:
+            compiled._cache = DiskCache(function, digest)
+        except RuntimeError as error:
+            if "cannot cache" not in str(error):
+                raise
     return cast(F, compiled)
-
-
-def _in_turn(folder: str, save: Callable[..., None], *arguments: object) -> None:
-    """Two processes that save at once could give two signatures' code the same file name."""
-    with contextlib.ExitStack() as stack:
-        with contextlib.suppress(ImportError, OSError):  # where there are no locks
-            import fcntl
-
-            descriptor = os.open(folder, os.O_RDONLY)
-            stack.callback(os.close, descriptor)
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
-        save(*arguments)
 
 
 def uncached(function: F, **options: object) -> F:
     """Compile on first call, for this process only."""
+    if numba.config.DISABLE_JIT:  # the library still imports, and reads files
+        return cast(F, functools.wraps(function)(lambda *_: _refuse_to_interpret()))
     return cast(F, numba.njit(**_OPTIONS | options)(function))
+
+
+def _refuse_to_interpret() -> NoReturn:
+    raise RuntimeError(
+        "NUMBA_DISABLE_JIT is set, but sapalm_lib's kernels run only when compiled. "
+        "Unset it, and start Python again."
+    )
 
 
 def kernel(function: F) -> F:
@@ -111,6 +107,8 @@ def compile_user(function: Any, role: str, signature: Signature, checked: bool =
     A plain function is compiled afresh, with the globals it sees now. One that the user has
     given to numba is compiled once, as they would expect.
     """
+    if numba.config.DISABLE_JIT:
+        _refuse_to_interpret()
     if not is_jitted(function):
         return _compile(function, role, signature, boundscheck=checked)
     if function in _TRUSTED:
@@ -145,6 +143,8 @@ def _compile(plain: object, role: str, signature: Signature, **options: object) 
 
 def address(function: Any, signature: Signature) -> int:
     """Where a compiled function's code starts, for kernels to call without recompiling."""
+    if not is_jitted(function):
+        _refuse_to_interpret()
     if signature.args not in function.overloads:
         function.compile(signature)
     compiled = function.overloads[signature.args]
@@ -166,6 +166,8 @@ def direct(function: Any, kind: Hashable) -> Function:
 
     Typing nested tuples takes numba longer than a small problem's epoch, and holds the GIL.
     """
+    if not is_jitted(function):
+        _refuse_to_interpret()
     entry = None
 
     def call(*arguments: object) -> object:
