@@ -7,12 +7,13 @@ from pathlib import Path
 
 import joblib
 
+from sapalm_lib.utils import parallel
 from sapalm_lib.utils.version import __version__
 
 
 def cores() -> int:
     """The physical cores that this process may use."""
-    return int(joblib.cpu_count(only_physical_cores=True))
+    return min(int(joblib.cpu_count(only_physical_cores=True)), parallel.usable_cores())
 
 
 def machine() -> dict[str, str | int]:

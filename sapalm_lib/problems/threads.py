@@ -2,7 +2,7 @@
 
 The calling thread is worker 0. A kernel returns to Python when its worker completes an
 epoch, and otherwise every few milliseconds. It holds no block at that moment, so the
-other workers never wait for the bookkeeping.
+other workers go on updating during the bookkeeping.
 """
 
 import functools
@@ -119,7 +119,8 @@ class ThreadWorkers(Workers):
         own = worker.own
         totals = Totals(*own.totals.tolist())
         self._stationarity = totals.stationarity
-        fresh = observer.epoch_ended(EpochReport(epoch, seconds, totals, own.iterate))
+        with self._bookkeeping:
+            fresh = observer.epoch_ended(EpochReport(epoch, seconds, totals, own.iterate))
         if fresh is not None:
             worker.own = WorkerState(own.notes, own.cycle, own.delays, own.totals, fresh)
 

@@ -2,6 +2,7 @@
 
 import enum
 import math
+import threading
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -63,7 +64,7 @@ class Observer:
     """Hears from the workers while they run. This one ignores them."""
 
     def epoch_ended(self, report: EpochReport) -> Array | None:
-        """Called on any worker's thread. To keep report.x, return memory for the next copy."""
+        """Called by one worker at a time. To keep report.x, return memory for the next copy."""
         return None
 
     def poll(self, epoch: int, stationarity: float) -> None:
@@ -78,6 +79,7 @@ class Workers(ABC):
         self.clock = Clock()  # which runs while they do
         self.reason = Stop.NONE
         self._delays: Counter[int] = Counter()
+        self._bookkeeping = threading.RLock()  # no update is made under it
 
     @property
     def epoch(self) -> float:
@@ -99,9 +101,10 @@ class Workers(ABC):
 
     def stop(self, reason: Stop) -> None:
         """Let the workers finish the updates in hand, and take no more."""
-        if reason > self.reason:
-            self.reason = reason
-            self.shared.counters[state.LIMIT] = 0
+        with self._bookkeeping:
+            if reason > self.reason:
+                self.reason = reason
+                self.shared.counters[state.LIMIT] = 0
 
     def delays(self) -> Counter[int]:
         """How many updates have had each delay."""

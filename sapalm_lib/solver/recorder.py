@@ -14,10 +14,7 @@ _MOST_RECORDS = 1024
 
 
 class Recorder:
-    """Keeps every epoch while there is memory, then ever fewer of the late ones.
-
-    Workers add to it without a lock. A race can only thin it a little early.
-    """
+    """Keeps every epoch while there is memory, then ever fewer of the late ones."""
 
     def __init__(self, evaluator: Evaluator, workers: Workers, settings: Settings) -> None:
         self._evaluator = evaluator

@@ -1,12 +1,13 @@
 """Refuses what cannot fit in memory, before the system kills the process for trying."""
 
-import contextlib
-from pathlib import Path
+import math
+from collections.abc import Callable
 
 import numpy as np
 
+from sapalm_lib.utils import cgroups
+
 _SMALL = 2**27  # bytes, which are not worth a look
-_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
 class TooLarge(MemoryError, ValueError):
@@ -14,19 +15,31 @@ class TooLarge(MemoryError, ValueError):
 
 
 def available() -> float:
-    """The bytes that this process could still get."""
+    """The bytes that this process could still get. A limit that cannot be read counts as none."""
     import psutil
 
-    process = psutil.Process()
-    used = process.memory_info()
-    limits = [psutil.virtual_memory().available + psutil.swap_memory().free]
-    for name in _CONTAINER_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(name).read_text()) - used.rss + getattr(used, "shared", 0))
-    address_space = process.rlimit(psutil.RLIMIT_AS)[0] if hasattr(process, "rlimit") else 0
-    if address_space > 0:
-        limits.append(address_space - used.vms)
-    return float(max(min(limits), 0))
+    def private() -> int:
+        used = psutil.Process().memory_info()
+        return int(used.rss - getattr(used, "shared", 0))
+
+    def address_space() -> float:
+        process = psutil.Process()
+        limit = process.rlimit(psutil.RLIMIT_AS)[0]
+        return float(limit - process.memory_info().vms) if limit > 0 else math.inf
+
+    physical = _reading(lambda: psutil.virtual_memory().available, otherwise=math.inf)
+    swap = _reading(lambda: psutil.swap_memory().free, otherwise=0)
+    in_groups = cgroups.free_memory(own=_reading(private, otherwise=0))
+    addressable = _reading(address_space, otherwise=math.inf)
+    return max(min(physical + swap, in_groups, addressable), 0)
+
+
+def _reading(read: Callable[[], float], otherwise: float) -> float:
+    """Where a system lacks or hides a figure, psutil raises errors of many types."""
+    try:
+        return float(read())
+    except Exception:
+        return otherwise
 
 
 def require(size: float, what: str, remedy: str) -> None:

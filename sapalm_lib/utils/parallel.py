@@ -8,10 +8,11 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 import joblib
+import numba
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
-from sapalm_lib.utils import checks
+from sapalm_lib.utils import cgroups, checks
 from sapalm_lib.utils.arrays import Array
 
 T = TypeVar("T")
@@ -31,15 +32,24 @@ def checked_count(threads: object) -> int | None:
     return count
 
 
+def usable_cores() -> int:
+    """The cores that this process is allowed, by its affinity, its cgroups and its parent.
+
+    joblib's workers are told their share through NUMBA_NUM_THREADS, which a user can set too.
+    """
+    allowed = min(joblib.cpu_count(), cgroups.cpu_quota(), numba.config.NUMBA_NUM_THREADS)
+    return int(max(min(allowed, MOST_THREADS), 1))
+
+
 def useful_count(work: float) -> int:
     """The most threads that this much work pays for."""
     return max(int(work / _WORK_PER_THREAD), 1)
 
 
 def default_count(work: float) -> int:
-    """The cores this process may use, or fewer where there is too little work for them."""
+    """The usable cores, or fewer where there is too little work for them."""
     wanted = useful_count(work)
-    return min(wanted, int(joblib.cpu_count())) if wanted > 1 else 1
+    return min(wanted, usable_cores()) if wanted > 1 else 1
 
 
 def for_one_pass(work: float, most: int) -> int:
@@ -109,10 +119,12 @@ def over_ranges(job: Callable[[int, int], T], size: int, chunk: int, threads: in
     """job(start, stop) for each chunk of range(size), with the results in order."""
     starts = range(0, size, chunk)
     waiting = iter(starts)
+    taking = threading.Lock()  # without the GIL, an iterator can give two threads the same item
     results = {}
 
     def step() -> bool:
-        start = next(waiting, None)
+        with taking:
+            start = next(waiting, None)
         if start is not None:
             results[start] = job(start, min(start + chunk, size))
         return start is not None
@@ -133,18 +145,51 @@ def _pools(modules_loaded: int) -> ThreadpoolController:
 
 
 _blas_lock = threading.Lock()
-_blas_restorers: list[Callable[[], None]] = []
+_blas_holds = 0  # the calls of serial_blas that are open
+_shared_limits: list[tuple[LibController, int]] = []  # which the last of them restores
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Hold BLAS to one thread. Overlapping calls undo their limits last first, in any order."""
-    with _blas_lock:
-        limiter = _pools(len(sys.modules)).limit(limits=1, user_api="blas")
-        _blas_restorers.append(limiter.restore_original_limits)
+    """Hold BLAS to one thread. Calls may overlap on any threads, and end in any order."""
+    global _blas_holds
+    own_limits: list[tuple[LibController, int]] = []
+    with _changing_limits():
+        for library in _pools(len(sys.modules)).select(user_api="blas").lib_controllers:
+            before = library.num_threads
+            library.set_num_threads(1)
+            if library.num_threads != before:
+                limits = _shared_limits if _has_one_pool(library) else own_limits
+                limits.append((library, before))
+        _blas_holds += 1
     try:
         yield
     finally:
-        with _blas_lock:
-            restore = _blas_restorers.pop()
-            restore()
+        with _changing_limits():
+            _blas_holds -= 1
+            _restore(own_limits)
+            if not _blas_holds:
+                _restore(_shared_limits)
+
+
+def _has_one_pool(library: LibController) -> bool:
+    """Whether its limit binds the whole process. MKL's and OpenMP's may bind one thread alone."""
+    return bool(library.internal_api == "openblas" and library.threading_layer != "openmp")
+
+
+def _restore(limits: list[tuple[LibController, int]]) -> None:
+    for library, before in limits:
+        if library.num_threads == 1:  # or else it has been set again since
+            library.set_num_threads(before)
+    limits.clear()
+
+
+@contextmanager
+def _changing_limits() -> Iterator[None]:
+    """From threadpoolctl 3.8, a thread that sets a limit shuts out others until a ``with`` ends.
+
+    This is such a block, on no library. So the thread that restores need not be the one that set.
+    """
+    no_library = _pools(len(sys.modules)).select(user_api=[])
+    with _blas_lock, no_library.limit():
+        yield

@@ -2,6 +2,7 @@
 
 import signal
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import numpy as np
@@ -13,7 +14,7 @@ import sapalm_lib as sp
 from sapalm_lib.kernels.scheduling import choose, state
 from sapalm_lib.problems.threads import ThreadWorkers
 from sapalm_lib.solver.driver import Run
-from sapalm_lib.utils import parallel
+from sapalm_lib.utils import cgroups, parallel
 
 A = planted(90, 70, 3)
 PROBLEM = with_l1(A, 3, 0.5)
@@ -146,7 +147,70 @@ def test_blas_has_one_thread_during_a_fit_and_its_own_count_after():
         assert blas_threads() == {2}
 
 
-def test_the_default_is_the_usable_cores_unless_the_problem_is_small(monkeypatch):
-    monkeypatch.setattr("joblib.cpu_count", lambda: 3)
+@pytest.mark.skipif(not blas_threads(), reason="threadpoolctl does not know this BLAS")
+def test_fits_that_overlap_on_lasting_threads_leave_blas_to_any_thread():
+    first_began, second_began, first_ended = (threading.Event() for _ in range(3))
+    seen = []
+
+    def in_first(_):
+        first_began.set()
+        second_began.wait()
+
+    def in_second(_):
+        second_began.set()
+        first_ended.wait()
+        seen.append(blas_threads())
+
+    def under_limit(count):
+        with threadpoolctl.threadpool_limits(count):
+            return blas_threads()
+
+    def set_for_good(limits):
+        threadpoolctl.threadpool_limits(limits)
+        under_limit(None)  # whose end lets other threads set limits again
+
+    before = threadpoolctl.threadpool_info()
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        for pool in one, other:
+            pool.submit(set_for_good, 3).result()
+        try:
+            first = one.submit(run, PROBLEM, 1, callback=in_first)
+            first_began.wait()
+            second = other.submit(run, PROBLEM, 1, callback=in_second)
+            first.result()
+            first_ended.set()
+            second.result()
+            assert seen == [{1}]
+            for pool in one, other:
+                assert pool.submit(blas_threads).result() == {3}
+                assert pool.submit(under_limit, 2).result() == {2}
+        finally:
+            set_for_good(before)
+
+
+def test_workers_report_their_epochs_one_at_a_time(monkeypatch):
+    """The first report lingers, which gives the other worker time to intrude."""
+    reporting, intruded, lingered = threading.Lock(), threading.Event(), []
+
+    def report(self, epoch, report=Run.epoch_ended):
+        if not reporting.acquire(blocking=False):
+            intruded.set()
+            return None
+        if not lingered:
+            lingered.append(intruded.wait(0.3))
+        reporting.release()
+        return report(self, epoch)
+
+    monkeypatch.setattr(Run, "epoch_ended", report)
+    run(PROBLEM, 20, threads=2)
+    assert not intruded.is_set()
+
+
+@pytest.mark.parametrize("limits", [(3, 8, 8), (8, 3, 8), (8, 8, 3)])
+def test_the_default_is_the_usable_cores_unless_the_problem_is_small(limits, monkeypatch):
+    affinity, quota, from_joblib = limits
+    monkeypatch.setattr("joblib.cpu_count", lambda: affinity)
+    monkeypatch.setattr(cgroups, "cpu_quota", lambda: quota)
+    monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", from_joblib)
     assert run(sp.problems.sparse_pca(1000), 1, threads=None).threads == 3
     assert run(PROBLEM, 1, threads=None).threads == 1
