@@ -18,6 +18,9 @@ __all__ = ["Failure", "execute", "fingerprint"]
 
 _KERNEL = "sapalm-run-all"
 _LIBRARY = Path(__file__).parents[1]
+_EXITED = "SystemExit: the notebook exited before its end. Use `if` to skip a part of it."
+# IPython's exit() would end the kernel only a moment later, while further cells run.
+_EXIT_AT_ONCE = "get_ipython().ask_exit = __import__('sys').exit"
 
 
 class Failure(Exception):
@@ -63,6 +66,9 @@ def execute(
             )
         except Exception as error:
             raise Failure(f"{_last_started(executed)}\n{_cause(error)}") from error
+    # papermill takes sys.exit() and sys.exit(0) for success, and skips the rest.
+    if any(cell.metadata.papermill.exception for cell in result.cells):
+        raise Failure(f"{_last_started(executed)}\n{_EXITED}")
     return result
 
 
@@ -88,7 +94,7 @@ def _write_kernel_spec(folder: Path) -> None:
         paths.append(inherited)
     launch = [sys.executable, "-m", "ipykernel_launcher", "--log-level=CRITICAL"]
     spec = {
-        "argv": [*launch, "-f", "{connection_file}"],
+        "argv": [*launch, "-c", _EXIT_AT_ONCE, "-f", "{connection_file}"],
         "display_name": "Python 3",
         "language": "python",
         "env": {"PYTHONPATH": os.pathsep.join(paths)},

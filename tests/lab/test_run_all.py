@@ -1,5 +1,9 @@
 """Every notebook at a small size, in a copy of the repository."""
 
+import runpy
+import shutil
+
+import nbformat
 import pandas as pd
 import pytest
 from reference import ROOT, python
@@ -10,6 +14,18 @@ from sapalm_lib import lab
 def committed(folder):
     files = [f for name in ("notebooks", "data", "figures") for f in (folder / name).rglob("*")]
     return {file: file.read_bytes() for file in files if file.is_file() and file.suffix != ".pyc"}
+
+
+def test_a_job_that_exits_early_fails_and_is_not_stamped(tmp_path):
+    script = runpy.run_path(shutil.copy(ROOT / "run_all.py", tmp_path))
+    cells = [nbformat.v4.new_code_cell(code) for code in ("output = '.'", "raise SystemExit", "1")]
+    cells[0].metadata["tags"] = ["parameters"]
+    (tmp_path / "notebooks").mkdir()
+    nbformat.write(nbformat.v4.new_notebook(cells=cells), tmp_path / "notebooks" / "01_mine.ipynb")
+    job = script["Job"]("mine", {"output": "."})
+    with pytest.raises(SystemExit, match=r"FAILED.*`raise SystemExit`"):
+        script["execute"](job)
+    assert not job.stamp.exists()
 
 
 @pytest.mark.timeout(1200)

@@ -74,6 +74,16 @@ def test_text_stays_text_and_a_stuck_point_is_ended(folder):
     assert pd.read_csv(folder / "out" / "table.csv")["word"][0] == "'" + HOSTILE
 
 
+def test_a_notebook_that_exits_early_is_a_failed_point(folder):
+    write_notebook(folder, "import sys\neval(word)\nopen('went on', 'w').close()")
+    grid = grid_of(folder, "grid: {word: ['sys.exit(0)', 'exit()']}")
+    table = sweeps.run(grid, folder / "out", folder, True)
+    assert table["status"].tolist() == ["failed", "failed"]
+    assert table["failure"].str.match(r"cell \[3\].*exited before its end").all()
+    assert not (folder / "went on").exists()
+    assert not list(folder.rglob("done.json"))
+
+
 def test_values_are_read_as_they_are_meant(folder):
     grid = grid_of(
         folder, "grid:\n  k: [1e-3, 1_000, no, 007, 2024-01-01, true, null, [1, 2], 1_000]"
