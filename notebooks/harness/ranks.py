@@ -3,7 +3,7 @@
 import atexit
 import contextlib
 import os
-import resource
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import psutil
 
 from sapalm_lib import cluster
 from sapalm_lib.cluster.block import Block
@@ -25,14 +26,13 @@ _LOOPBACK = {
     "MPIR_CVAR_NOLOCAL": "1",
     "MPIR_CVAR_CH4_NETMOD": "ofi",
     "FI_PROVIDER": "tcp",
-    "FI_TCP_IFACE": "lo",
 }
 
 
 @contextlib.contextmanager
 def over_loopback(wanted: bool = True) -> Iterator[None]:
     """Jobs that start meanwhile share no memory."""
-    settings = _LOOPBACK if wanted else {}
+    settings = _LOOPBACK | {"FI_TCP_IFACE": _loopback_name()} if wanted else {}
     added = {name: value for name, value in settings.items() if name not in os.environ}
     os.environ.update(added)
     try:
@@ -40,6 +40,14 @@ def over_loopback(wanted: bool = True) -> Iterator[None]:
     finally:
         for name in added:
             del os.environ[name]
+
+
+def _loopback_name() -> str:
+    """It is lo on Linux, lo0 on macOS, and a phrase on Windows."""
+    for name, addresses in psutil.net_if_addrs().items():
+        if any(address.address == "127.0.0.1" for address in addresses):
+            return str(name)
+    raise OSError("No network interface has the address 127.0.0.1. Bring the loopback up.")
 
 
 def slowed(load: Loader, factor: float) -> Loader:
@@ -68,11 +76,8 @@ def with_memory(load: Loader, *arguments: Any, **options: Any) -> tuple[Result, 
     with tempfile.TemporaryDirectory() as folder:
 
         def loader(start: int, stop: int) -> Array | Sparse:
-            import psutil
-
             def report() -> None:
-                peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-                Path(folder, str(start)).write_text(str(peak - before))
+                Path(folder, str(start)).write_text(str(_peak_bytes() - before))
 
             before = psutil.Process().memory_info().rss
             atexit.register(report)
@@ -80,6 +85,16 @@ def with_memory(load: Loader, *arguments: Any, **options: Any) -> tuple[Result, 
 
         result = cluster.solve(loader, *arguments, **options)
         return result, max(float(file.read_text()) for file in Path(folder).iterdir())
+
+
+def _peak_bytes() -> int:
+    """The most memory that this process has held."""
+    if sys.platform == "win32":
+        return int(psutil.Process().memory_info().peak_wset)
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def against(runs: pd.DataFrame, baseline: str) -> pd.DataFrame:

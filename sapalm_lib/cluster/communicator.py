@@ -10,9 +10,11 @@ from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
-import joblib
+import numpy as np
 
 from sapalm_lib.cluster.failure import Watchdog, abort, portable
+from sapalm_lib.utils import cgroups, parallel
+from sapalm_lib.utils.arrays import Array
 
 if TYPE_CHECKING:  # importing it starts MPI
     from mpi4py.MPI import Win
@@ -36,6 +38,18 @@ def mpi() -> ModuleType:
     if MPI.COMM_WORLD.size > 1 and sys.excepthook is sys.__excepthook__:
         sys.excepthook = lambda kind, error, trace: abort(MPI, error)  # or the rest would wait
     return MPI
+
+
+def share_of_cores(affinities: Sequence[set[int]]) -> int:
+    """A rank's default threads, given the cores that each rank on its machine may run on."""
+    pooled = min(len(set().union(*affinities)), cgroups.cpu_quota())
+    return max(min(int(pooled) // len(affinities), parallel.usable_cores()), 1)
+
+
+def _affinity() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
 
 
 class _Order(NamedTuple):
@@ -76,7 +90,7 @@ class Communicator:
         with self.waiting("every rank to call solve"):
             self.comm = pkl5.Intracomm(self.MPI.COMM_WORLD.Dup())
             host = self.comm.Split_type(self.MPI.COMM_TYPE_SHARED)
-        self.cores = max(min(joblib.cpu_count(), (os.cpu_count() or 1) // host.size), 1)
+            self.cores = share_of_cores(host.allgather(_affinity()))
         self.on_one_host = host.size == self.size
         host.Free()
         self._in_mpi.acquire()
@@ -96,6 +110,7 @@ class Communicator:
 
     def window(self, size: int) -> "Win":
         """Floats that every rank can reach, this many of them here. All call this together."""
+        size += size % 2  # which keeps the next rank's complex numbers aligned
         with self.waiting("the other ranks to share their memory"):
             window: Win = self.MPI.Win.Allocate(8 * size, 8, comm=self.comm)
             window.Lock_all(self.MPI.MODE_NOCHECK)  # which excludes nobody
@@ -121,6 +136,13 @@ class Communicator:
             began = time.perf_counter()
             while not request.Test():
                 time.sleep(min((time.perf_counter() - began) / 50, 2e-3))
+
+    def total(self, part: Array | float) -> Array:
+        """The sum of every rank's part, on rank 0. A pickled sum would be limited to 2 GB."""
+        part = np.asarray(part, order="C")
+        total = np.empty_like(part)
+        self.comm.Reduce(part, total)
+        return total
 
     def _answer(self) -> None:
         """A one-sided call may proceed only while its target is inside MPI."""
@@ -198,7 +220,7 @@ class Communicator:
             answer = getattr(self._share, order.method)(mine, *order.common)
             self.meet("the other ranks to finish their part")
             with self.waiting("the other ranks' answers"):
-                return self.comm.reduce(answer) if order.add else self.comm.gather(answer)
+                return self.total(answer) if order.add else self.comm.gather(answer)
         except BaseException as error:
             if self.size == 1:
                 raise

@@ -65,7 +65,7 @@ def solve(
     schedule : "sweep" or "synchronous"
         Asynchronous rounds, or PALM with a collective sum in every epoch.
     threads : int, optional
-        For each rank. The default shares a machine's cores among its ranks.
+        For each rank. The default shares the job's cores on a machine among its ranks.
     timeout : float
         The seconds that a rank may wait for the others, before it ends the job.
     **options

@@ -11,10 +11,11 @@ import sys
 import sysconfig
 import tempfile
 import threading
+import time
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import IO, TypeVar, cast
+from typing import IO, Any, TypeVar, cast
 
 from sapalm_lib.cluster.communicator import mpi
 from sapalm_lib.cluster.failure import portable
@@ -22,6 +23,7 @@ from sapalm_lib.cluster.failure import portable
 T = TypeVar("T")
 
 _ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+_GRACE = 5  # seconds for a launcher to end its ranks
 
 
 def run(job: Callable[[], T], ranks: int, launcher: Sequence[str] | None) -> T:
@@ -38,7 +40,8 @@ def run(job: Callable[[], T], ranks: int, launcher: Sequence[str] | None) -> T:
 
     paths = os.pathsep.join(os.path.abspath(path) for path in sys.path)
     code = f"import {__name__} as launch; launch.serve()"
-    with tempfile.TemporaryDirectory() as name, open(Path(name, "log"), "w+b") as log:
+    folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)  # Windows keeps an open file
+    with folder as name, open(Path(name, "log"), "w+b") as log:
         Path(name, "job").write_bytes(cloudpickle.dumps(job))
         process = subprocess.Popen(
             [program, *flags, "-n", str(ranks), sys.executable, "-c", code, name, str(ranks)],
@@ -47,7 +50,7 @@ def run(job: Callable[[], T], ranks: int, launcher: Sequence[str] | None) -> T:
             stdin=subprocess.PIPE,  # which the launcher passes on to rank 0
             stdout=log,
             stderr=log,
-            start_new_session=True,  # keeps Ctrl-C from the launcher: some would kill the ranks
+            **_away_from_ctrl_c(),
         )
         interrupted = _wait(process)
         log.seek(0)
@@ -69,22 +72,52 @@ def run(job: Callable[[], T], ranks: int, launcher: Sequence[str] | None) -> T:
     return answer  # type: ignore[no-any-return]
 
 
+def _away_from_ctrl_c() -> dict[str, Any]:
+    """Popen's options that keep Ctrl-C from the launcher, since some would kill the ranks."""
+    if sys.platform == "win32":
+        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    return {"start_new_session": True}
+
+
 def _wait(process: "subprocess.Popen[bytes]") -> bool:
     """The first Ctrl-C asks the ranks to stop, and the second ends them."""
     with process:
         try:
-            process.wait()
+            _until_ended(process)
             return False
         except KeyboardInterrupt:
-            try:
-                with contextlib.suppress(BrokenPipeError):
-                    cast(IO[bytes], process.stdin).write(b"\n")
-                process.wait()
-                return True
-            finally:
-                process.terminate()
+            with contextlib.suppress(OSError):  # the launcher has just ended
+                cast(IO[bytes], process.stdin).write(b"\n")
+            _until_ended(process)
+            return True
         finally:
-            process.terminate()
+            _end(process)
+
+
+def _until_ended(process: "subprocess.Popen[bytes]") -> None:
+    """On Windows, Ctrl-C is not heard during a wait."""
+    while process.poll() is None:
+        time.sleep(0.02)
+
+
+def _end(process: "subprocess.Popen[bytes]") -> None:
+    """Let the launcher end its ranks, and kill any that it leaves here, as on Windows it must."""
+    import psutil
+
+    if process.poll() is not None:
+        return
+    descendants = []
+    with contextlib.suppress(psutil.Error):
+        descendants = psutil.Process(process.pid).children(recursive=True)
+    try:
+        process.terminate()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            process.wait(_GRACE)
+    finally:
+        process.kill()
+        for descendant in descendants:
+            with contextlib.suppress(psutil.Error):
+                descendant.kill()
 
 
 def serve() -> None:
@@ -111,5 +144,8 @@ def serve() -> None:
 def _follow_caller() -> None:
     """A byte from the caller is its Ctrl-C. The end of the input means that it has died."""
     while os.read(0, 1):
-        os.kill(os.getpid(), signal.SIGINT)
+        if sys.platform == "win32":  # where os.kill would end the process
+            signal.raise_signal(signal.SIGINT)
+        else:  # which also wakes the main thread, if it is waiting
+            os.kill(os.getpid(), signal.SIGINT)
     os._exit(1)

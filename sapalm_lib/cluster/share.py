@@ -107,10 +107,8 @@ class Share:
         mine = [block.step(Y, rule, mode) for block in self.blocks]
         parts = [np.sum(part, axis=0) for part in zip(*mine, strict=True)]
         parts.append(np.array([float(ranks.interrupted)]))
-        totals = [np.empty_like(part) for part in parts]
         with ranks.waiting("the other ranks' sums"):
-            for part, total in zip(parts, totals, strict=True):
-                ranks.comm.Reduce(part, total)
+            totals = [ranks.total(part) for part in parts]
 
         reason = Stop.NONE
         if ranks.is_first:

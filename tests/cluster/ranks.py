@@ -16,13 +16,16 @@ import psutil
 import pytest
 import scipy.sparse
 from mpi4py import MPI
+from mpi4py.util import pkl5
 from numpy.testing import assert_allclose
 from reference import entry_by_entry, factors, planted, run, with_l1
 
 import sapalm_lib as sp
 from sapalm_lib import prox
 from sapalm_lib.cluster import loading
-from sapalm_lib.cluster.block import Block
+from sapalm_lib.cluster.block import Block, Sums
+from sapalm_lib.cluster.communicator import Communicator
+from sapalm_lib.cluster.parameter_server import ParameterServer
 
 WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
 ME, RANKS = WORLD.rank, WORLD.size
@@ -115,6 +118,65 @@ def nobody_waits_for_a_busy_rank():
 
     with before_steps(hook):
         assert fit(tau=1000, max_epochs=200, timeout=60, **L1).epoch == 200
+
+
+class TearingWindow:
+    """Its next fetch of the sums is torn as MPI allows: in the middle, with both ends alike."""
+
+    def __init__(self, window, addition):
+        self.window, self.addition, self.fetched = window, addition, []
+
+    def __getattr__(self, name):
+        return getattr(self.window, name)
+
+    def Get_accumulate(self, origin, result, *where):
+        self.window.Get_accumulate(origin, result, *where)
+        self.fetched.append(result)
+
+    def Flush_all(self):
+        self.window.Flush_all()
+        if self.addition is not None:
+            middle = slice(100, len(self.addition) // 2)
+            self.fetched[0][middle] += self.addition[middle]
+        self.addition = None
+
+
+def sums_are_never_torn():
+    """Every addition is 1 in each element, so a whole read has its count everywhere."""
+    rank, columns = 4, 30_000
+    Y = np.ones((rank, columns))
+    ones = Sums(np.ones((1, rank, rank)), Y.copy(), np.ones(2))
+
+    def add(server):
+        sums, counts = server.add(ones, Y)
+        pieces = np.split(sums.P, server.edges[1:-1], axis=1)
+        for G, P, count in zip(sums.G, pieces, counts, strict=True):
+            assert (count == G).all() and (count == P).all()
+        return counts
+
+    with Communicator(60) as ranks:
+        server = ParameterServer(ranks, rank, columns)
+        if not ME:
+            server.reset(ones, Y)
+        ranks.meet("the reset")
+        for _ in range(10):
+            add(server)
+        ranks.meet("the additions")
+        if not ME:
+            window = server._window
+            server._window = spy = mock.Mock(wraps=window)
+            add(server)
+            addition = spy.Get_accumulate.call_args_list[0].args[0].copy()
+            server._window = TearingWindow(window, addition)
+            assert (add(server) == 10 * RANKS + 3).all()
+        ranks.meet("the torn read")
+
+
+def no_sum_is_pickled():
+    """A pickled sum fails beyond 2 GB."""
+    with mock.patch.object(pkl5.Intracomm, "reduce", side_effect=OverflowError):
+        result = fit(**L1)
+    assert result.objective == pytest.approx(with_l1(A, 3, 0.5).objective(result.X, result.Y))
 
 
 def through_tcp():

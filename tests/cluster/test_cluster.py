@@ -1,5 +1,6 @@
 """Real MPI jobs of two and three ranks, on this machine. Their scenarios are in ranks.py."""
 
+import math
 import os
 import signal
 import subprocess
@@ -21,7 +22,8 @@ from reference import ROOT, planted, run, with_l1
 
 import sapalm_lib as sp
 from sapalm_lib import prox
-from sapalm_lib.cluster import loading
+from sapalm_lib.cluster import communicator, loading
+from sapalm_lib.utils import cgroups
 
 A, L1 = planted(61, 40, 3), {"reg_x": prox.L1(0.5), "reg_y": prox.L1(0.5)}
 PLAIN = {"tol": 0, "seed": 0, "accelerate": False}
@@ -30,11 +32,13 @@ COMMON = [
     "synchronous_is_palm",
     "asynchronous_finds_the_optimum_within_tau",
     "nobody_waits_for_a_busy_rank",
+    "sums_are_never_torn",
 ]
 MORE = [
     "constraints_hold_and_dead_components_stay_zero",
     "mistakes_are_raised_on_every_rank",
     "ctrl_c_on_one_rank_stops_all",
+    "no_sum_is_pickled",
 ]
 
 
@@ -138,6 +142,24 @@ def test_what_a_cluster_cannot_do_is_refused_before_it_starts(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sp.cluster.solve(A, 3, **options)
     assert "mpi4py.MPI" not in sys.modules
+
+
+@pytest.mark.parametrize(
+    ("affinities", "quota", "from_joblib", "threads"),
+    [
+        ([range(64)] * 4, math.inf, 64, 16),
+        ([range(8)] * 4, math.inf, 64, 2),  # a job with 8 of the machine's cores
+        ([range(4), range(4, 8)], math.inf, 64, 4),  # bound ranks
+        ([range(2)] * 4, math.inf, 64, 1),
+        ([range(64)] * 2, 6, 64, 3),
+        ([range(64)] * 2, math.inf, 5, 5),
+    ],
+)
+def test_ranks_share_the_cores_of_the_job(affinities, quota, from_joblib, threads, monkeypatch):
+    monkeypatch.setattr("joblib.cpu_count", lambda: len(affinities[0]))
+    monkeypatch.setattr(cgroups, "cpu_quota", lambda: quota)
+    monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", from_joblib)
+    assert communicator.share_of_cores(list(map(set, affinities))) == threads
 
 
 @given(st.lists(st.integers(1, 1000), min_size=1, max_size=20), st.integers(1, 20))
