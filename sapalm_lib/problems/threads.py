@@ -119,8 +119,8 @@ class ThreadWorkers(Workers):
         own = worker.own
         totals = Totals(*own.totals.tolist())
         self._stationarity = totals.stationarity
-        with self._bookkeeping:
-            fresh = observer.epoch_ended(EpochReport(epoch, seconds, totals, own.iterate))
+        report = EpochReport(epoch, seconds, totals, own.iterate)
+        fresh = self._bookkeeping.take(observer.epoch_ended, report)
         if fresh is not None:
             worker.own = WorkerState(own.notes, own.cycle, own.delays, own.totals, fresh)
 

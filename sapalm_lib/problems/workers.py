@@ -2,7 +2,6 @@
 
 import enum
 import math
-import threading
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -14,7 +13,7 @@ from sapalm_lib.kernels.scheduling import state
 from sapalm_lib.kernels.scheduling.epochs import Totals
 from sapalm_lib.kernels.scheduling.state import SharedState
 from sapalm_lib.steps import Rule
-from sapalm_lib.utils import jit
+from sapalm_lib.utils import jit, parallel
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.clock import Clock
 
@@ -79,7 +78,7 @@ class Workers(ABC):
         self.clock = Clock()  # which runs while they do
         self.reason = Stop.NONE
         self._delays: Counter[int] = Counter()
-        self._bookkeeping = threading.RLock()  # no update is made under it
+        self._bookkeeping = parallel.Turns()  # updates are made outside it
 
     @property
     def epoch(self) -> float:
@@ -101,10 +100,13 @@ class Workers(ABC):
 
     def stop(self, reason: Stop) -> None:
         """Let the workers finish the updates in hand, and take no more."""
-        with self._bookkeeping:
+
+        def note() -> None:
             if reason > self.reason:
                 self.reason = reason
                 self.shared.counters[state.LIMIT] = 0
+
+        self._bookkeeping.take(note)
 
     def delays(self) -> Counter[int]:
         """How many updates have had each delay."""

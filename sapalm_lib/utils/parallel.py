@@ -3,9 +3,10 @@
 import functools
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import joblib
 import numba
@@ -118,19 +119,37 @@ def run(
 def over_ranges(job: Callable[[int, int], T], size: int, chunk: int, threads: int) -> list[T]:
     """job(start, stop) for each chunk of range(size), with the results in order."""
     starts = range(0, size, chunk)
-    waiting = iter(starts)
-    taking = threading.Lock()  # without the GIL, an iterator can give two threads the same item
+    waiting = deque(starts)  # whose pops are atomic even without the GIL, unlike an iterator's
     results = {}
 
     def step() -> bool:
-        with taking:
-            start = next(waiting, None)
-        if start is not None:
-            results[start] = job(start, min(start + chunk, size))
-        return start is not None
+        try:
+            start = waiting.popleft()
+        except IndexError:
+            return False
+        results[start] = job(start, min(start + chunk, size))
+        return True
 
     run([step] * min(threads, len(starts)))
     return [results[start] for start in starts]
+
+
+class Turns:
+    """A lock that Ctrl-C cannot leave held, as it can one in a ``with`` on Python 3.14."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+
+    def take(self, job: Callable[..., T], *arguments: object) -> T:
+        """Call the job, once no other thread is in one of its own."""
+        try:
+            self._lock.acquire()
+            return job(*arguments)
+        finally:
+            try:  # noqa: SIM105, since Ctrl-C could land in a call of suppress
+                self._lock.release()
+            except RuntimeError:  # Ctrl-C came during the wait
+                pass
 
 
 def equal_shares(load: Array, count: int) -> Array:
@@ -144,32 +163,44 @@ def _pools(modules_loaded: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
-_blas_lock = threading.Lock()
-_blas_holds = 0  # the calls of serial_blas that are open
-_shared_limits: list[tuple[LibController, int]] = []  # which the last of them restores
+class _Limit(NamedTuple):
+    """What a library had before it was held to one thread."""
+
+    library: LibController
+    threads: int
+
+
+_blas_turns = Turns()
+_holders: set[object] = set()  # one for each open serial_blas
+_shared_limits: list[_Limit] = []  # which the last of them restores
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Hold BLAS to one thread. Calls may overlap on any threads, and end in any order."""
-    global _blas_holds
-    own_limits: list[tuple[LibController, int]] = []
-    with _changing_limits():
+    holder = object()
+    own_limits: list[_Limit] = []
+
+    def hold() -> None:
+        _holders.add(holder)
         for library in _pools(len(sys.modules)).select(user_api="blas").lib_controllers:
             before = library.num_threads
             library.set_num_threads(1)
             if library.num_threads != before:
                 limits = _shared_limits if _has_one_pool(library) else own_limits
-                limits.append((library, before))
-        _blas_holds += 1
+                limits.append(_Limit(library, before))
+
+    def release() -> None:
+        _holders.discard(holder)
+        _restore(own_limits)
+        if not _holders:
+            _restore(_shared_limits)
+
     try:
+        _blas_turns.take(_change_limits, hold)
         yield
     finally:
-        with _changing_limits():
-            _blas_holds -= 1
-            _restore(own_limits)
-            if not _blas_holds:
-                _restore(_shared_limits)
+        _blas_turns.take(_change_limits, release)
 
 
 def _has_one_pool(library: LibController) -> bool:
@@ -177,19 +208,18 @@ def _has_one_pool(library: LibController) -> bool:
     return bool(library.internal_api == "openblas" and library.threading_layer != "openmp")
 
 
-def _restore(limits: list[tuple[LibController, int]]) -> None:
+def _restore(limits: list[_Limit]) -> None:
     for library, before in limits:
         if library.num_threads == 1:  # or else it has been set again since
             library.set_num_threads(before)
     limits.clear()
 
 
-@contextmanager
-def _changing_limits() -> Iterator[None]:
+def _change_limits(change: Callable[[], None]) -> None:
     """From threadpoolctl 3.8, a thread that sets a limit shuts out others until a ``with`` ends.
 
     This is such a block, on no library. So the thread that restores need not be the one that set.
     """
     no_library = _pools(len(sys.modules)).select(user_api=[])
-    with _blas_lock, no_library.limit():
-        yield
+    with no_library.limit():
+        change()

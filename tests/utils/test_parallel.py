@@ -1,5 +1,6 @@
-"""Threads share no iterator without a lock, and BLAS gets its limits back."""
+"""Threads share no iterator, Ctrl-C leaves no lock held, and BLAS gets its limits back."""
 
+import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -30,6 +31,23 @@ def test_each_range_is_done_once_where_iterators_are_not_atomic(monkeypatch):
     stops = parallel.over_ranges(lambda start, stop: done.append(start) or stop, 59, 3, threads=4)
     assert sorted(done) == list(range(0, 59, 3))
     assert stops == [*range(3, 59, 3), 59]
+
+
+def test_ctrl_c_never_keeps_other_threads_from_their_turn():
+    turns = parallel.Turns()
+    before = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+    try:
+        for _ in range(50):
+            with pytest.raises(KeyboardInterrupt):
+                signal.setitimer(signal.ITIMER_VIRTUAL, 1e-4)
+                while True:
+                    turns.take(int)
+    finally:
+        signal.signal(signal.SIGVTALRM, before)
+    other = threading.Thread(target=turns.take, args=[int], daemon=True)
+    other.start()
+    other.join(30)
+    assert not other.is_alive()
 
 
 class Pool:
