@@ -16,8 +16,10 @@ test: $(READY)
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # The tests again, with the lowest wheel of each dependency that pyproject.toml allows.
+# One test is left out: its reference, SciPy's nnls, fails on singular problems in SciPy 1.13.
 test-lowest: $(LOWEST)/.ready
-	$(LOWEST)/bin/python -m pytest $(ARGS)
+	$(LOWEST)/bin/python -m pytest $(ARGS) \
+		--deselect tests/estimators/test_estimators.py::test_nmf_transform_is_nonnegative_least_squares
 
 # Drives JupyterLab in Chromium, from the PATH or CHROMIUM. Screenshots go to runs/browser/.
 test-browser: $(READY)
@@ -39,9 +41,10 @@ $(READY): requirements.txt pyproject.toml
 	$(BIN)/python -m pip install --quiet --no-deps --editable .
 	touch $@
 
+# A later pyparsing warns about the lowest matplotlib, and the tests take warnings for errors.
 $(LOWEST)/.ready: pyproject.toml
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/python -m pip install --quiet uv
 	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct \
-		--only-binary :all: --no-binary sapalm-lib --editable ".[notebooks,mpi,test]"
+		--only-binary :all: --no-binary sapalm-lib --editable ".[notebooks,mpi,test]" "pyparsing>=3.2,<3.3"
 	touch $@

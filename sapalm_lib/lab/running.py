@@ -97,7 +97,10 @@ def _write_kernel_spec(folder: Path) -> None:
         "argv": [*launch, "-c", _EXIT_AT_ONCE, "-f", "{connection_file}"],
         "display_name": "Python 3",
         "language": "python",
-        "env": {"PYTHONPATH": os.pathsep.join(paths)},
+        "env": {
+            "PYTHONPATH": os.pathsep.join(paths),
+            "PYDEVD_DISABLE_FILE_VALIDATION": "1",  # or ipykernel 6 warns about its debugger
+        },
     }
     folder.mkdir(parents=True)
     (folder / "kernel.json").write_text(json.dumps(spec))

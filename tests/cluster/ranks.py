@@ -180,9 +180,10 @@ def no_sum_is_pickled():
 
 
 def through_tcp():
-    mine = []
+    mine, process = [], psutil.Process()
+    connections = getattr(process, "net_connections", None) or process.connections  # psutil 5
     assert WORLD.Split_type(MPI.COMM_TYPE_SHARED).size == 1
-    with before_steps(lambda count: count == 3 and mine.extend(psutil.Process().net_connections())):
+    with before_steps(lambda count: count == 3 and mine.extend(connections())):
         fit(**L1)
     theirs = WORLD.allgather([c.laddr for c in mine])[1 - ME]
     assert any(c.raddr in theirs and c.raddr.ip == "127.0.0.1" for c in mine)

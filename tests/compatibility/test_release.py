@@ -9,6 +9,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import record
 import samples
@@ -79,6 +80,8 @@ def test_a_users_copy_of_a_notebook_runs(clone):
 def test_a_pickle_opens_whole_and_can_be_pickled_again(name):
     if name in WITH_CODE and list(sys.version_info[:2]) != EXPECTED["python"]:
         pytest.skip("it holds the bytecode of another Python")
+    if b"StringDtype" in STORED.read(f"pickles/{name}") and pd.__version__.startswith("2."):
+        pytest.skip("it holds text that only pandas 3 can unpickle")
     thing = pickle.loads(STORED.read(f"pickles/{name}"))
     expected = EXPECTED["pickles"][name]
     if BACKTRACKING in name:

@@ -52,7 +52,7 @@ def with_flipped_code(stored):
 @pytest.mark.parametrize("damage", [lambda _: b"", lambda old: old[:-99], with_flipped_code])
 def test_a_damaged_file_is_compiled_again_once(damage, cache):
     assert compiles()
-    for path in files(cache):
+    for path in cache.rglob("*.nbc"):
         path.write_bytes(damage(path.read_bytes()))
     assert compiles()
     assert not compiles()
