@@ -15,6 +15,7 @@ from numba.core.types import Type
 from numba.core.typing import Signature
 from numba.extending import is_jitted, register_jitable
 
+from sapalm_lib.utils import generators
 from sapalm_lib.utils.disk_cache import DiskCache
 
 Function = Callable[..., Any]  # plain, or compiled by numba
@@ -30,6 +31,7 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True}
 _KERNEL = {**_OPTIONS, "_nrt": False, "no_cfunc_wrapper": True}
 
 SOME_GENERATOR = np.random.default_rng(0)  # for its type, and for calls that draw nothing
+generators.replace_unboxing()
 
 _ADDRESSES: dict[tuple[Function, Hashable], int] = {}
 _TRUSTED: set[Function] = set()
