@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TypeAlias
 
-import joblib
-import numba
 import numpy as np
 import pandas as pd
 import scipy.sparse
@@ -102,12 +100,12 @@ class LowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def _threads(self, work: float) -> int:
         """n_jobs as a count. Threads that would cost more than they save are left out."""
-        if self.n_jobs is None:  # joblib's workers set this limit, so as to share the cores
-            return min(parallel.default_count(work), int(numba.config.NUMBA_NUM_THREADS))
+        if self.n_jobs is None:
+            return parallel.default_count(work)
         jobs = checks.integer("n_jobs", self.n_jobs, -MOST_THREADS)
         if jobs == 0:
             raise ValueError("n_jobs must not be 0. Pass a count, or None or -1 for all cores.")
-        jobs = jobs if jobs > 0 else joblib.cpu_count() + 1 + jobs
+        jobs = jobs if jobs > 0 else parallel.usable_cores() + 1 + jobs
         return int(max(min(jobs, parallel.useful_count(work), MOST_THREADS), 1))
 
     def _seed(self) -> int:

@@ -104,3 +104,9 @@ def _of_complete_rows(
 
     parallel.over_ranges(job, rows, int(2e6 / rank**3) + 1, helpers)
     return np.asarray(W / norms, matrix.dtype)
+
+
+def signed(Y: Array) -> Array:
+    """Each component with its largest entry positive."""
+    largest = np.take_along_axis(Y, abs(Y).argmax(axis=1)[:, None], axis=1)
+    return np.asarray(np.where(largest < 0, -Y, Y))

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from sapalm_lib import prox
 from sapalm_lib.estimators.base import LowRank, Seed
-from sapalm_lib.estimators.embedding import embed
+from sapalm_lib.estimators.embedding import embed, signed
 from sapalm_lib.inputs.conversion import UserMatrix
 from sapalm_lib.inputs.data import Data
 from sapalm_lib.inputs.matrix import Matrix
@@ -237,9 +237,8 @@ def _hardly_acts(reg: Regularizer, V: Array) -> bool:
 
 def _unit_rows(V: Array) -> Array:
     """Each with its largest entry positive. A row of zeros stays one."""
-    largest = np.take_along_axis(V, abs(V).argmax(axis=1)[:, None], axis=1)
-    signed_norms = np.copysign(np.linalg.norm(V, axis=1)[:, None], largest)
-    return np.asarray(V / np.where(largest, signed_norms, 1))
+    norms = np.linalg.norm(V, axis=1, keepdims=True)
+    return np.asarray(signed(V) / np.where(norms, norms, 1))
 
 
 def _with_zeros_in_holes(data: Data) -> Matrix:

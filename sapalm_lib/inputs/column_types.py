@@ -2,6 +2,7 @@
 
 import datetime
 import numbers
+import warnings
 from collections.abc import Hashable
 from decimal import Decimal
 from typing import Any
@@ -15,6 +16,7 @@ from sapalm_lib.utils.arrays import Array, first_true
 _MOST_LEVELS = 1000
 _FEWEST_IDS = 20
 _DISTINCT_SHARE = 0.9  # of a column of ids
+_DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"
 _LAST_SECOND = 24 * 3600 - 1  # of a day
 
 
@@ -46,7 +48,7 @@ def as_numbers(name: Hashable, seen: pd.Series) -> Array:
 
 def observed_part(name: Hashable, cells: pd.Series) -> pd.Series:
     """The observed cells, in the narrowest dtype that holds them."""
-    seen = _out_of_storage(cells.dropna()).infer_objects()
+    seen = out_of_storage(cells.dropna()).infer_objects()
     if seen.dtype.kind == "c":
         raise TypeError(f"Column {name!r} holds complex numbers. Split it into two real ones.")
     if isinstance(seen.dtype, pd.PeriodDtype):
@@ -56,9 +58,9 @@ def observed_part(name: Hashable, cells: pd.Series) -> pd.Series:
     held = types.infer_dtype(seen)
     if held in ("decimal", "mixed-integer-float", "integer"):
         return seen.astype(float)
-    if held in ("date", "datetime"):  # of several time zones, if pandas has not converted them
+    if held in ("date", "datetime"):  # or pandas would have converted them: far off, or mixed
         is_aware = getattr(seen.iloc[0], "tzinfo", None) is not None
-        return pd.to_datetime(seen, utc=is_aware).dt.as_unit("us")
+        return seen.astype("datetime64[us, UTC]" if is_aware else "datetime64[us]")
     if held == "time":
         return pd.to_timedelta(seen.map(lambda time: time.replace(tzinfo=None).isoformat()))
     numeric = np.array([isinstance(v, numbers.Number) and not isinstance(v, bool) for v in seen])
@@ -74,7 +76,7 @@ def observed_part(name: Hashable, cells: pd.Series) -> pd.Series:
     return seen
 
 
-def _out_of_storage(cells: pd.Series) -> pd.Series:
+def out_of_storage(cells: pd.Series) -> pd.Series:
     """In a dtype that says what the cells are, and not how they are stored."""
     dtype = cells.dtype
     if isinstance(dtype, pd.SparseDtype):
@@ -87,7 +89,7 @@ def _out_of_storage(cells: pd.Series) -> pd.Series:
 
 def example_of(cells: pd.Series) -> Any:
     """A cell of the kind that ``observed_part`` turns into plain quantities, or else None."""
-    seen = _out_of_storage(cells.dropna())
+    seen = out_of_storage(cells.dropna())
     if isinstance(seen.dtype, pd.CategoricalDtype) or not len(seen):
         return None
     first = seen.iloc[0]
@@ -134,6 +136,19 @@ def _refuse_numbers_as_text(name: Hashable, seen: pd.Series, count: int) -> None
         )
 
 
+def _warn_of_quantities_as_text(name: Hashable, levels: pd.Index) -> None:
+    if len(levels) < _FEWEST_IDS or types.infer_dtype(levels) != "string":
+        return
+    are_numbers = pd.to_numeric(levels, errors="coerce").notna().all()
+    if are_numbers or levels.str.match(_DATE).all():
+        kind, convert = ("numbers", "to_numeric") if are_numbers else ("dates", "to_datetime")
+        message = (
+            f"Column {name!r} holds {kind} as text, so it is fitted as {len(levels)} labels. "
+            f"Convert it with pd.{convert}, or use astype('category') if they are labels."
+        )
+        warnings.warn(message, stacklevel=2)
+
+
 def levels_of(name: Hashable, seen: pd.Series) -> pd.Index:
     """A column's labels: as declared if they are ordered, and otherwise those that occur."""
     if isinstance(seen.dtype, pd.CategoricalDtype):
@@ -146,6 +161,7 @@ def levels_of(name: Hashable, seen: pd.Series) -> pd.Index:
         except TypeError:
             raise TypeError(f"Column {name!r} holds lists or the like. Drop or split it.") from None
         _refuse_numbers_as_text(name, seen, len(levels))
+        _warn_of_quantities_as_text(name, levels)
     if len(levels) > _MOST_LEVELS:
         raise ValueError(
             f"Column {name!r} has {len(levels)} different labels, and at most {_MOST_LEVELS} can "

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sapalm_lib import prox
-from sapalm_lib.estimators.embedding import ThreadCount, embed
+from sapalm_lib.estimators.embedding import ThreadCount, embed, signed
 from sapalm_lib.estimators.mixed.factor_analysis import FactorAnalysis
 from sapalm_lib.estimators.mixed.label_codes import Gaussian, LabelCodes, codes_for
 from sapalm_lib.estimators.mixed.working_table import WorkingTable
@@ -81,7 +81,7 @@ def encoder_of(fit: FactorAnalysis, labels: Labels, rank: int) -> Encoder:
     doubt = np.einsum("jaa->ja", fit.moments)[:, :-1] - means**2
     shrunk = means / np.sqrt(1 + fit.precisions @ doubt)
     Y = np.zeros((rank, len(means)))
-    Y[: fit.rank] = _signed(shrunk.T) * table.units
+    Y[: fit.rank] = signed(shrunk.T) * table.units
     return Encoder(
         labels=labels,
         columns=ColumnLosses(table.losses, len(means)),
@@ -130,9 +130,3 @@ def _encoded(labels: Labels, numbers: Array) -> list[Array]:
         cells[:, None] if label is None else label.encode(cells)
         for label, cells in zip(labels, numbers.T, strict=True)
     ]
-
-
-def _signed(Y: Array) -> Array:
-    """Each component with its largest entry positive."""
-    largest = np.take_along_axis(Y, abs(Y).argmax(axis=1)[:, None], axis=1)
-    return np.asarray(np.where(largest < 0, -Y, Y))

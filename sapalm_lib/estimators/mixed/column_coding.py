@@ -15,6 +15,7 @@ from sapalm_lib.inputs.column_types import (
     is_quantity,
     levels_of,
     observed_part,
+    out_of_storage,
     row_label,
 )
 from sapalm_lib.losses.base import Loss
@@ -83,8 +84,8 @@ class ColumnCoding:
     def filled(self, cells: pd.Series, holes: Array, values: Array) -> pd.Series:
         """The column with these holes filled, in its own dtype if that can hold the new cells."""
         dtype = cells.dtype
-        if isinstance(dtype, pd.SparseDtype):
-            return self.filled(cells.astype(dtype.subtype), holes, values).astype(dtype)
+        if isinstance(dtype, pd.SparseDtype) or str(dtype).startswith("dictionary"):
+            return self.filled(out_of_storage(cells), holes, values).astype(dtype)
         new = self._cells(values, dtype)
         out = cells.copy()
         is_empty = len(holes) == len(cells)
