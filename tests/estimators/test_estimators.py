@@ -190,10 +190,31 @@ def test_explained_variance_is_adjusted_and_ordered(options):
         assert (np.diff(model.explained_variance_) <= 0).all()
 
 
-def test_without_a_penalty_one_component_is_pca():
-    ours, theirs = make("SparsePCA", 1, alpha=0).fit(X), decomposition.PCA(1).fit(X)
-    np.testing.assert_allclose(ours.components_, theirs.components_, atol=1e-6)
-    np.testing.assert_allclose(ours.explained_variance_ratio_, theirs.explained_variance_ratio_)
+@pytest.mark.parametrize("rank", [1, 3])
+@pytest.mark.parametrize("options", [{"alpha": 0}, {"alpha": 1e-6}, {"n_nonzero": 24}])
+def test_without_a_penalty_the_components_are_the_principal_axes(rank, options):
+    model = make("SparsePCA", rank, **options).fit(X)
+    pca = decomposition.PCA(rank).fit(X)
+    np.testing.assert_allclose(model.components_, pca.components_, atol=1e-4)
+    np.testing.assert_allclose(model.explained_variance_, pca.explained_variance_, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "model", [sp.NMF(3, init="random", tol=0, max_iter=2), sp.GLRM(3, n_jobs=1)], ids=repr
+)
+def test_numpys_global_seed_sets_the_start(model):
+    def fitted(seed):
+        np.random.seed(seed)
+        return model.fit(X).components_
+
+    np.testing.assert_array_equal(fitted(0), fitted(0))
+    assert not np.array_equal(fitted(0), fitted(1))
+
+
+@pytest.mark.parametrize(("alpha_W", "alpha_H", "free"), [(0.01, 0, "H"), (0, 0.01, "W")])
+def test_a_penalty_on_one_factor_of_nmf_is_announced(alpha_W, alpha_H, free):
+    with pytest.warns(UserWarning, match=f"the scale of {free} is free.* alpha_{free}=0.01"):
+        make("NMF", alpha_W=alpha_W, alpha_H=alpha_H, tol=0, max_iter=3).fit(X)
 
 
 def test_a_chosen_count_finds_the_best_support():

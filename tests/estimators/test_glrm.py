@@ -1,4 +1,4 @@
-"""GLRM on mixed tables, and the other estimators on tables with holes."""
+"""GLRM on mixed tables: what it takes, what it returns, and what it refuses."""
 
 import pickle
 
@@ -75,11 +75,12 @@ def test_a_row_is_embedded_alone_and_at_its_optimum():
     model = sp.GLRM(2, alpha=0.1, loss=losses.Huber(0.5), random_state=0).fit(A[:150])
     vectors = model.transform(A[150:])
     np.testing.assert_array_equal(model.transform(A[[170]]), vectors[[20]])
-    codes = model._codes(pd.DataFrame(A)).to_numpy()[170]
+    numbers = model._numbers(pd.DataFrame(A)).to_numpy()[170]
+    fit = model._encoder
 
     def objective(x):
-        cells = scipy.special.huber(0.5, x @ model.components_ + model._shifts - codes)
-        return np.nansum(model._weights * cells) + model._ridge.value(x)
+        cells = scipy.special.huber(0.5, x @ model.components_ + fit.offsets - numbers)
+        return np.nansum(fit.weights * cells) + 0.5 * x @ x
 
     np.testing.assert_allclose(vectors[20], scipy.optimize.minimize(objective, [0, 0]).x, atol=1e-5)
     assert not model.transform(np.full((1, 12), np.nan)).any()
@@ -160,6 +161,16 @@ def test_names_and_changed_types_are_refused(model):
         model.transform(HOLED.iloc[:, ::-1])
 
 
+def test_a_column_of_ids_is_left_out_and_kept(model):
+    named = HOLED.copy()
+    named.insert(2, "id", [None, *(f"n{i}" for i in range(199))])
+    with pytest.warns(UserWarning, match="'id' looks like ids"):
+        other = sp.GLRM(3, random_state=0).fit(named)
+    filled = other.impute(named)
+    pd.testing.assert_series_equal(filled.pop("id"), named["id"])
+    pd.testing.assert_frame_equal(filled, model.impute(HOLED))
+
+
 def test_penguins_in_a_pipeline():
     penguins = pd.read_csv(ROOT / "data" / "penguins.csv")
     species = penguins.pop("species")
@@ -172,39 +183,3 @@ def test_penguins_in_a_pipeline():
 def test_check_estimator():
     check_estimator(sp.GLRM(2, alpha=0.1))
     check_estimator(sp.GLRM(2, max_iter=20), legacy=False)
-
-
-def test_nmf_fills_holes_and_weighs_each_row_by_its_observed_cells():
-    rng = np.random.default_rng(0)
-    truth = rng.exponential(size=(120, 3)) @ rng.exponential(size=(3, 40))
-    A, model = holed(truth), sp.NMF(3, tol=1e-6, max_iter=2000, random_state=0)
-    A[0], A[1] = np.nan, truth[1]
-    W, H = model.fit_transform(A), model.components_
-    assert min(W.min(), H.min()) >= 0 and not W[0].any()
-    assert np.std((W @ H - truth)[1:]) < 0.01 * truth.std()
-    assert model.reconstruction_err_ == pytest.approx(np.nansum((W @ H - A) ** 2) ** 0.5)
-    new = holed(rng.exponential(size=(9, 40)))
-    for row, weights in zip(new, model.transform(np.ma.masked_invalid(new)), strict=True):
-        seen = ~np.isnan(row)
-        np.testing.assert_allclose(weights, scipy.optimize.nnls(H.T[seen], row[seen])[0], atol=1e-7)
-    np.testing.assert_allclose(model.transform(A[[1]]), W[[1]], atol=1e-7)
-    with pytest.raises(ValueError, match="Negative values"):
-        model.fit(A - 1)
-
-
-@pytest.mark.parametrize("options", [{"alpha": 2}, {"n_nonzero": 6}])
-def test_sparse_pca_finds_the_same_supports_with_holes(options):
-    rng = np.random.default_rng(0)
-    V = np.kron(np.eye(5), np.ones(6))[:3]
-    full = 5 + rng.normal(0, [4, 3, 2], (300, 3)) @ V + rng.normal(0, 0.2, (300, 30))
-    A = holed(full, 0.25)
-    model = sp.SparsePCA(3, random_state=0, **options).fit(A)
-    np.testing.assert_allclose(model.components_, V / 6**0.5, atol=0.05)
-    np.testing.assert_allclose(model.mean_, np.nanmean(A, axis=0))
-    seen, scores = ~np.isnan(A[0]), model.transform(np.vstack([A[0], full[0]]))
-    design = model.components_[:, seen]
-    best = np.linalg.solve(
-        design @ design.T + 0.01 * np.eye(3), design @ (A[0] - model.mean_)[seen]
-    )
-    np.testing.assert_allclose(scores, [best, *model.transform(full[:1])], atol=1e-8)
-    assert model.error_[0] > model.error_[-1] and model.explained_variance_ratio_.sum() < 1

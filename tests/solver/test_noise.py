@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import SCHEDULES, Quadratic, factors, planted, run, with_l1
+from reference import SCHEDULES, Quadratic, factors, holed, planted, run, with_l1
 
 import sapalm_lib as sp
 from sapalm_lib import problems
@@ -193,3 +193,25 @@ def test_bad_noise_is_explained():
             make()
     with pytest.raises(ValueError, match="needs a stochastic_gradient"):
         sp.solve(Quadratic().problem, noise=Minibatch(4))
+
+
+TALL = planted(400, 300, 3)
+BALL = sp.prox.L2Ball(1.0, "component")
+
+
+@pytest.mark.parametrize("threads", [2, 5])
+@pytest.mark.parametrize(
+    ("problem", "noise"),
+    [
+        (with_l1(TALL, 3, 0.5), Gaussian(0.1)),
+        (with_l1(TALL, 3, 0.5), Minibatch(20)),
+        (sp.Factorization(TALL, 3, reg_x=BALL, reg_y=sp.prox.L1(0.5)), Gaussian(0.1)),
+        (with_l1(holed(TALL), 3, 0.5), Gaussian(0.1)),
+    ],
+    ids=["injected", "minibatch", "joint", "holes"],
+)
+def test_a_seeded_synchronous_fit_repeats_with_noise(problem, noise, threads):
+    options = {"noise": noise, "threads": threads, "schedule": "synchronous"}
+    first, *others = (run(problem, 4, **options) for _ in range(4))
+    for other in others:
+        np.testing.assert_array_equal(other.X, first.X)
