@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TypeAlias
 
+import joblib
 import numpy as np
 import pandas as pd
 import scipy.sparse
@@ -105,7 +106,7 @@ class LowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         jobs = checks.integer("n_jobs", self.n_jobs, -MOST_THREADS)
         if jobs == 0:
             raise ValueError("n_jobs must not be 0. Pass a count, or None or -1 for all cores.")
-        jobs = jobs if jobs > 0 else parallel.usable_cores() + 1 + jobs
+        jobs = jobs if jobs > 0 else joblib.cpu_count() + 1 + jobs
         return int(max(min(jobs, parallel.useful_count(work), MOST_THREADS), 1))
 
     def _seed(self) -> int:

@@ -111,12 +111,12 @@ class Problem(ABC):
         return escaping.as_html(type(self).__name__, self.summary())
 
 
-def typical_total(squares: Array) -> float:
-    """The root of their sum, if all that are not zero were equal to their lower median."""
+def typical_share(squares: Array) -> float:
+    """The median part over the root mean square one, of those that are not zero."""
     positive = squares[squares > 0]
     if not len(positive):
-        return math.inf
-    return math.sqrt(len(positive) * np.quantile(positive, 0.5, method="lower"))
+        return 1.0
+    return min(math.sqrt(np.quantile(positive, 0.5, method="lower") / positive.mean()), 1.0)
 
 
 def stationarity(problem: Problem, x: Array, rule: Rule, threads: int) -> float:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from sapalm_lib.kernels.general import algorithm1
 from sapalm_lib.kernels.scheduling.state import SIZE, Blocks, new_shared_state
-from sapalm_lib.problems.base import Problem, Sizes, stationarity, typical_total
+from sapalm_lib.problems.base import Problem, Sizes, stationarity, typical_share
 from sapalm_lib.problems.gradient_check import gradient_errors
 from sapalm_lib.problems.threads import Kernel, ThreadWorkers
 from sapalm_lib.problems.workers import Fault, Mode, Plan, Workers
@@ -195,8 +195,8 @@ class Composite(Problem):
         squared_lengths = np.add.reduceat(x**2, self._offsets[:-1])
         constants = by_block / np.where(squared_lengths, squared_lengths, np.inf)
         unit = max(math.sqrt(by_block.sum()), self.scale)
-        typical = typical_total(constants.repeat(np.diff(self._offsets)) * x**2)
-        return Sizes(unit, max(typical, self.scale), 1e-13 * unit)
+        share = typical_share(constants.repeat(np.diff(self._offsets)) * x**2)
+        return Sizes(unit, share * unit, 1e-13 * unit)
 
     def variables(self, x: Array) -> dict[str, Array]:
         return {"x": x}

@@ -204,7 +204,7 @@ def test_without_a_penalty_the_components_are_the_principal_axes(rank, options):
 )
 def test_numpys_global_seed_sets_the_start(model):
     def fitted(seed):
-        np.random.seed(seed)
+        np.random.seed(seed)  # noqa: NPY002
         return model.fit(X).components_
 
     np.testing.assert_array_equal(fitted(0), fitted(0))

@@ -8,7 +8,7 @@ import numpy as np
 from sapalm_lib.inputs.conversion import Labels
 from sapalm_lib.inputs.data import Fingerprint
 from sapalm_lib.kernels.scheduling.state import VIOLATION
-from sapalm_lib.problems.base import Problem, Refinement, Sizes, typical_total
+from sapalm_lib.problems.base import Problem, Refinement, Sizes, typical_share
 from sapalm_lib.problems.factorization.extrapolation import wild_prediction_warning
 from sapalm_lib.problems.factorization.layout import Layout
 from sapalm_lib.problems.factorization.model import Offsets, dead_components, squared_lengths
@@ -107,10 +107,7 @@ class LowRankProblem(Problem):
     def sizes(self, x: Array, threads: int) -> Sizes:
         """The parts are the rows of X.T @ Y, or its columns, whichever are more uneven."""
         X, Y = self.layout.factors(x)
-        share = 1.0
-        for squares in squared_lengths(X, Y), squared_lengths(Y, X):
-            if squares.sum() > 0:
-                share = min(share, typical_total(squares) / math.sqrt(squares.sum()))
+        share = min(typical_share(squared_lengths(X, Y)), typical_share(squared_lengths(Y, X)))
         rounding = (1e-6 if self.layout.dtype == np.float32 else 1e-12) * self.layout.norm
         return Sizes(self.scale, share * self.layout.norm, rounding)
 
