@@ -182,8 +182,9 @@ class GLRM(LowRank):
         numbers = self._numbers(frame)
         cells = checked_data(numbers, "X").cells()
         columns = ColumnLosses.for_cells(list(self.losses_), cells, "X")
-        if alpha is None and len(cells.values) < _FEWEST_TO_HOLD_OUT:
-            alpha = _USUAL_ALPHA
+        if len(cells.values) < _FEWEST_TO_HOLD_OUT:
+            rank = rank or 1
+            alpha = _USUAL_ALPHA if alpha is None else alpha
 
         table, labels = coder.working_table(numbers.to_numpy(), list(self.losses_))
         fit = self._search(table, rank, alpha)

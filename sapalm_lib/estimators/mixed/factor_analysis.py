@@ -10,6 +10,7 @@ each x_i, and the offset to each y_j.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
@@ -30,6 +31,13 @@ _LEAST_SIGNAL = 1e-4  # of a component over the noise, below which it is dropped
 _OUTLIER = 9.0  # times the noise: a squared residual beyond it is an outlier's
 _TINY = 1e-300
 _BLOCK = 2**17  # floats that a thread works on at once
+
+
+class Floors(NamedTuple):
+    """The least that may be learned."""
+
+    ridge: float  # the precision of an entry of Y
+    noise: float  # without it, a few nearly equal columns can take all the components
 
 
 class FactorAnalysis:
@@ -69,12 +77,12 @@ class FactorAnalysis:
         """What a cell of each column weighs in its row's update, on average, holes included."""
         return np.asarray(self.parabolas.weights.mean(axis=0) / self.noise)
 
-    def run(self, ridge: float, tol: float, max_epochs: int, progress: Progress) -> None:
-        """Until the free energy settles to tol a cell. ridge is the least precision of Y."""
+    def run(self, floors: Floors, tol: float, max_epochs: int, progress: Progress) -> None:
+        """Until the free energy settles to tol a cell."""
         cells = max(int(self.counts.sum()), 1)
         self.energy = math.inf
         for _ in range(max_epochs):
-            energy = self.epoch(ridge)
+            energy = self.epoch(floors)
             if not math.isfinite(energy):
                 raise FloatingPointError("The fit overflowed. Raise alpha, or check your loss.")
             change = abs(self.energy - energy) / cells
@@ -84,11 +92,11 @@ class FactorAnalysis:
             if self.converged:
                 return
 
-    def epoch(self, ridge: float) -> float:
+    def epoch(self, floors: Floors) -> float:
         """Update everything once. Returns the free energy, which bounds -log p(table) above."""
         G, p, row_moments, row_divergence = self._update_rows()
-        column_divergence = self._update_columns(G, p, ridge)
-        misfit = self._update_noise(G, p)
+        column_divergence = self._update_columns(G, p, floors.ridge)
+        misfit = self._update_noise(G, p, floors.noise)
         self.table.reweight(self.parabolas, self.X @ self.Y[self.table.reweighted].T)
         self._change_basis(row_moments)
         self.epochs += 1
@@ -142,12 +150,13 @@ class FactorAnalysis:
         self.Y = p / self.noise[:, None]
         return posteriors(self.moments, self.Y, prior, np.empty(self.rank + 1))
 
-    def _update_noise(self, G: Array, p: Array) -> float:
+    def _update_noise(self, G: Array, p: Array, least: float) -> float:
         """From the expected squared residuals. Returns the cells' expected -log likelihood."""
         weights, targets = self.parabolas
         squares = np.einsum("ij,ij->j", targets, targets / np.maximum(weights, _TINY))
         squares += np.einsum("jab,jab->j", G, self.moments) - 2 * np.einsum("ja,ja->j", p, self.Y)
-        self.noise = _variance((squares - self._outliers()).clip(0), self.counts, _NOISE_PRIOR)
+        noise = _variance((squares - self._outliers()).clip(0), self.counts, _NOISE_PRIOR)
+        self.noise = noise.clip(least)
         return 0.5 * float(self.counts @ np.log(self.noise) + (squares / self.noise).sum())
 
     def _outliers(self) -> Array:
