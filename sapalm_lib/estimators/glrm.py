@@ -39,10 +39,11 @@ class GLRM(LowRank):
     Parameters
     ----------
     n_components : int or "auto"
-        Components that the data do not support come out as zero. "auto" keeps all others, up
-        to 128, and imputes best.
+        Components that the data do not support come out as zero. "auto" keeps those that stand
+        clear of the noise, up to 128, and imputes best.
     alpha : float or "auto"
         The least ridge, as a share of the largest singular value that unit noise would have.
+        It is also the least noise, in a column's standard deviations.
         "auto" tries eight values from 0.0125 to 1.6 on held-out cells.
     loss : a loss, a list of one for each column, or a dict from some columns to losses
         By default: ``Logistic`` for two labels or for 0 and 1, ``Ordinal`` for ordered
@@ -182,9 +183,8 @@ class GLRM(LowRank):
         numbers = self._numbers(frame)
         cells = checked_data(numbers, "X").cells()
         columns = ColumnLosses.for_cells(list(self.losses_), cells, "X")
-        if len(cells.values) < _FEWEST_TO_HOLD_OUT:
-            rank = rank or 1
-            alpha = _USUAL_ALPHA if alpha is None else alpha
+        if alpha is None and len(cells.values) < _FEWEST_TO_HOLD_OUT:
+            alpha = _USUAL_ALPHA
 
         table, labels = coder.working_table(numbers.to_numpy(), list(self.losses_))
         fit = self._search(table, rank, alpha)

@@ -28,6 +28,7 @@ _WARM_UP = 5  # epochs before the precisions are learned
 _NOISE_PRIOR = 2.0, 0.02
 _VAGUE_PRIOR = 0.01, 1.0
 _LEAST_SIGNAL = 1e-4  # of a component over the noise, below which it is dropped
+_CLEAR = 4.0  # times the least signal that can be detected
 _OUTLIER = 9.0  # times the noise: a squared residual beyond it is an outlier's
 _TINY = 1e-300
 _BLOCK = 2**17  # floats that a thread works on at once
@@ -108,6 +109,11 @@ class FactorAnalysis:
     def predictions(self) -> Array:
         """Of every cell, in standard units."""
         return np.asarray(self.X @ self.Y.T)
+
+    def clear_components(self) -> int:
+        """At least 1. Noise hides a signal below the root of columns / rows (Baik et al., 2005)."""
+        rows, columns = self.table.values.shape
+        return max(int((self._signals() > _CLEAR * math.sqrt(columns / rows)).sum()), 1)
 
     def _update_rows(self) -> tuple[Array, Array, Array, float]:
         """The E step.
@@ -195,9 +201,13 @@ class FactorAnalysis:
         entries = np.bincount(owners) * self.rank
         self.column_precisions = 1 / _variance(by_owner, entries, _VAGUE_PRIOR)[owners]
 
+    def _signals(self) -> Array:
+        """Each component's variance over the noise's, summed over the columns."""
+        return np.asarray((1 / self.noise) @ np.square(self.Y[:, :-1]))
+
     def _drop_dead_components(self) -> None:
         """One always stays."""
-        signal = (1 / self.noise) @ np.square(self.Y[:, :-1])
+        signal = self._signals()
         alive = signal >= min(_LEAST_SIGNAL, signal.max())
         if alive.all():
             return

@@ -1,7 +1,7 @@
 """The fit of a table, with its rank and its alpha given or chosen."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +16,6 @@ from sapalm_lib.utils.arrays import Array
 ALPHAS = 0.0125, 0.025, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6
 _FIRST_RANK = 8
 _MOST_RANK = 128
-_RANK_SLACK = 0.005  # the share of the held-out loss within which the smaller rank wins
 _FOLDS = 5
 MANY_CELLS = 20_000  # from which one held-out tenth is score enough
 _SCORING_TOL = 3e-4  # held-out scores settle long before the fit does
@@ -46,32 +45,18 @@ class Search:
         return fit
 
     def best_rank(self, alpha: float) -> int:
-        """The least rank that predicts held-out cells as well as any: doubling, then bisection."""
+        """How many components stand clear of the noise, when a fit is offered more than enough."""
         most = min(*self.table.values.shape, _MOST_RANK)
-        too_few = 0
-        enough = min(_FIRST_RANK, most)
-        least_loss = self._held_out_loss(enough, alpha)
-        while enough < most:
-            doubled = min(2 * enough, most)
-            loss = self._held_out_loss(doubled, alpha)
-            if _is_as_good(least_loss, loss):
-                break
-            too_few = enough
-            enough = doubled
-            least_loss = loss
-        while enough - too_few > 1:
-            middle = (too_few + enough + 1) // 2
-            loss = self._held_out_loss(middle, alpha)
-            if _is_as_good(loss, least_loss):
-                enough = middle
-                least_loss = min(loss, least_loss)
-            else:
-                too_few = middle
-        return enough
+        offered = _FIRST_RANK
+        while True:
+            rank = self.fit(offered, alpha).clear_components()
+            if rank < offered or offered >= most:
+                return rank
+            offered *= 2
 
     def score_alphas(self, rank: int) -> pd.DataFrame:
         """The mean loss of held-out cells, in the form of ``selection.cross_validate``."""
-        losses = pd.DataFrame([self._path(hidden, rank, ALPHAS) for hidden in self._held_out()])
+        losses = pd.DataFrame([self._path(hidden, rank) for hidden in self._held_out()])
         scores = pd.DataFrame({"rank": rank, "penalty": ALPHAS, "loss": losses.mean()})
         scores["loss_error"] = losses.sem().fillna(0)
         scores["rmse"] = np.sqrt(2 * scores["loss"].clip(0))
@@ -79,14 +64,11 @@ class Search:
         scores["best"] = scores.index == scores["loss"].idxmin()
         return scores
 
-    def _held_out_loss(self, rank: int, alpha: float) -> float:
-        return float(np.mean([self._path(hidden, rank, [alpha]) for hidden in self._held_out()]))
-
-    def _path(self, hidden: Array, rank: int, alphas: Sequence[float]) -> list[float]:
+    def _path(self, hidden: Array, rank: int) -> list[float]:
         """Upwards, since a component that a large alpha has dropped does not return."""
         fit = self._start(self.table.without(hidden), rank)
         losses = []
-        for alpha in alphas:
+        for alpha in ALPHAS:
             fit.run(self._floors(alpha), _SCORING_TOL, _SCORING_EPOCHS, self.progress)
             losses.append(self.table.total_loss(hidden, fit.predictions()) / hidden.sum())
         return losses
@@ -110,7 +92,3 @@ class Search:
     def _floors(self, alpha: float) -> Floors:
         """The ridge is on Y, beside a ridge of 1 on X. That is the same as its root on both."""
         return Floors(ridge=(alpha * noise_level(self.table.observed)) ** 2, noise=alpha**2)
-
-
-def _is_as_good(loss: float, other: float) -> bool:
-    return loss <= other + _RANK_SLACK * abs(other)
