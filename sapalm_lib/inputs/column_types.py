@@ -139,7 +139,7 @@ def _refuse_numbers_as_text(name: Hashable, seen: pd.Series, count: int) -> None
 def _warn_of_quantities_as_text(name: Hashable, levels: pd.Index) -> None:
     if len(levels) < _FEWEST_IDS or types.infer_dtype(levels) != "string":
         return
-    are_numbers = pd.to_numeric(levels, errors="coerce").notna().all()
+    are_numbers = pd.to_numeric(levels.to_series(), errors="coerce").notna().all()
     if are_numbers or levels.str.match(_DATE).all():
         kind, convert = ("numbers", "to_numeric") if are_numbers else ("dates", "to_datetime")
         message = (
