@@ -42,7 +42,7 @@ class Job(NamedTuple):
 
 def run(job: Job) -> Result:
     """Every rank calls this."""
-    with Communicator(job.timeout) as ranks, parallel.serial_blas():
+    with Communicator(job.timeout) as ranks, parallel.fitting():
         share, summaries = _assemble(job, ranks)
         with ranks.stoppable():
             return ranks.lead(share, functools.partial(_drive, job, share, summaries))

@@ -260,7 +260,7 @@ class GLRM(LowRank):
     def _vectors(self, frame: pd.DataFrame) -> Array:
         numbers = self._numbers(frame)
         self._decoder.columns.check(checked_data(numbers, "X").cells(), "X")
-        with parallel.serial_blas():
+        with parallel.fitting():
             return self._encoder.vectors(numbers.to_numpy(), self._threads)
 
 

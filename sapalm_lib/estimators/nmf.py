@@ -120,7 +120,7 @@ class NMF(LowRank):
     def transform(self, X: UserMatrix) -> Array:
         """W for these rows, with the components held. Each row is solved on its own."""
         data = self._nonnegative_data(X, fitting=False)
-        with parallel.serial_blas():
+        with parallel.fitting():
             return self._weights(data, self.components_)
 
     def inverse_transform(self, X: UserMatrix) -> Array:

@@ -1,6 +1,7 @@
 """A dense matrix, laid out for the kernels."""
 
 import math
+import os
 
 import numpy as np
 
@@ -8,13 +9,12 @@ from sapalm_lib.inputs.matrix import LocalMatrix, check_typical_size, moments_of
 from sapalm_lib.kernels.complete import dense_products
 from sapalm_lib.kernels.complete.dense_products import DenseCells
 from sapalm_lib.kernels.complete.snapshot import Snapshot, new_snapshot
+from sapalm_lib.kernels.complete.summaries import new_summaries
 from sapalm_lib.kernels.vector.buffers import scratch
 from sapalm_lib.kernels.vector.products import products_for
 from sapalm_lib.utils import parallel
 from sapalm_lib.utils.arrays import Array, read_only
 from sapalm_lib.utils.parallel import MOST_WORK
-
-_SNAPSHOT_BYTES = 2**25  # the most that a worker keeps of a factor
 
 
 class DenseMatrix(LocalMatrix):
@@ -52,15 +52,18 @@ class DenseMatrix(LocalMatrix):
         by_rows = (axis == 0) != self._transposed
         return DenseCells(read_only(self._stored), by_rows, self._centre(axis))
 
-    def new_snapshot(self, axis: int, rank: int) -> Snapshot:
-        window = max(_SNAPSHOT_BYTES // (rank * self.dtype.itemsize), 1)
-        return new_snapshot(rank, self.shape[1 - axis], window, np.empty((0, 0), self.dtype))
+    def new_snapshots(self, rank: int, edges: Array, count: int) -> list[Snapshot]:
+        nothing = np.empty((0, 0), self.dtype)
+        summaries = new_summaries(rank, edges, nothing)
+        window = min(int(os.environ.get("WIN", 2048)) // self.dtype.itemsize, int(edges[-1]))
+        return [new_snapshot(summaries, rank, window, nothing) for _ in range(count)]
 
     def edges(self, axis: int, rank: int, threads: int) -> Array:
         size = self.shape[axis]
         return np.array([*range(0, size, self._tile_width(axis, rank, threads)), size], np.int64)
 
     def _tile_width(self, axis: int, rank: int, threads: int) -> int:
+        if 'W' in os.environ: return int(os.environ['W'])
         narrowest = 32 if threads == 1 else 1
         widest = min(4096 // self.dtype.itemsize, MOST_WORK / (self.shape[1 - axis] * rank))
         wanted = min(max(self.shape[axis] / (8 * threads), narrowest), widest)

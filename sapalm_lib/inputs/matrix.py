@@ -93,8 +93,8 @@ class LocalMatrix(Matrix):
         """What ``read`` needs, for the factor along rows (axis 0) or columns (axis 1)."""
 
     @abstractmethod
-    def new_snapshot(self, axis: int, rank: int) -> Snapshot:
-        """A worker's memory for the other factor."""
+    def new_snapshots(self, rank: int, edges: Array, count: int) -> list[Snapshot]:
+        """The memory in which so many workers read a factor whose tiles have these edges."""
 
     @abstractmethod
     def edges(self, axis: int, rank: int, threads: int) -> Array:

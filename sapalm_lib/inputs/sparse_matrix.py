@@ -9,12 +9,12 @@ from sapalm_lib.inputs.matrix import LocalMatrix, check_typical_size, moments_of
 from sapalm_lib.kernels.complete import sparse_products
 from sapalm_lib.kernels.complete.snapshot import Centre, Snapshot, new_snapshot
 from sapalm_lib.kernels.complete.sparse_products import SparseCells, new_gathered
+from sapalm_lib.kernels.complete.summaries import new_summaries
 from sapalm_lib.utils import parallel
 from sapalm_lib.utils.arrays import Array, Sparse, read_only
 from sapalm_lib.utils.parallel import MOST_WORK
 
 CELL_COST = 8  # a stored cell takes about as long as this many dense ones
-_WINDOW = 256  # columns of a factor that are transposed at once
 
 
 class SparseMatrix(LocalMatrix):
@@ -46,9 +46,11 @@ class SparseMatrix(LocalMatrix):
     def cells(self, axis: int) -> SparseCells:
         return _cells(self._along(axis))._replace(centre=self._centre(axis))
 
-    def new_snapshot(self, axis: int, rank: int) -> Snapshot:
-        depth = self.shape[1 - axis]
-        return new_snapshot(rank, depth, _WINDOW, new_gathered(rank, depth, self.dtype))
+    def new_snapshots(self, rank: int, edges: Array, count: int) -> list[Snapshot]:
+        # A worker's own copy takes no memory until it is used, which is seldom.
+        shared, *own = (new_gathered(rank, int(edges[-1]), self.dtype) for _ in range(count + 1))
+        summaries = new_summaries(rank, edges, shared)
+        return [new_snapshot(summaries, rank, 0, gathered) for gathered in own]
 
     def edges(self, axis: int, rank: int, threads: int) -> Array:
         # Equal shares of the cells. An empty row counts for a little, which bounds the width.

@@ -1,4 +1,4 @@
-"""Plain threads that all start together and are all gone when the call returns."""
+"""How many threads a job gets, running it on them, and keeping BLAS out of their way."""
 
 import functools
 import sys
@@ -6,6 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from queue import SimpleQueue
 from typing import NamedTuple, TypeVar
 
 import joblib
@@ -15,6 +16,7 @@ from threadpoolctl import LibController, ThreadpoolController
 
 from sapalm_lib.utils import cgroups, checks
 from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.pool import POOL
 
 T = TypeVar("T")
 
@@ -66,7 +68,7 @@ def run(
     """Call each step until it returns False: the first on this thread, the rest on their own.
 
     begin is called once all threads exist. An exception in any of them, Ctrl-C included,
-    calls abort on the others and is raised here after every thread has ended.
+    calls abort on the others and is raised here after they have ended.
     """
     if len(steps) == 1:
         begin()
@@ -74,46 +76,32 @@ def run(
             pass
         return
     errors: list[BaseException] = []
-    gate = threading.Event()
+    finished: SimpleQueue[None] = SimpleQueue()
 
     def fail(error: BaseException) -> None:
         errors.append(error)
         abort()
-        gate.set()
 
-    def loop(step: Callable[[], bool], ended: threading.Event) -> None:
+    def loop(step: Callable[[], bool]) -> None:
         try:
-            gate.wait()
             while not errors and step():
                 pass
         except BaseException as error:
             fail(error)
-        ended.set()
+        finished.put(None)
 
-    helpers = []
-    try:
-        for step in steps[1:]:
-            ended = threading.Event()
-            helper = threading.Thread(target=loop, args=(step, ended), name="sapalm", daemon=True)
-            helpers.append((helper, ended))
-            helper.start()
-        begin()
-        gate.set()
-        while not errors and steps[0]():
-            pass
-    except BaseException as error:
-        fail(error)
-    while helpers:
+    with POOL.lent(len(steps) - 1) as helpers:
         try:
-            helper, ended = helpers[-1]
-            if helper.ident is not None:
-                ended.wait()  # an interrupted join() can report a running thread as ended
-                helper.join()
-            helpers.pop()
-        except KeyboardInterrupt as error:
+            begin()
+            for helper, step in zip(helpers, steps[1:], strict=True):
+                helper.jobs.put(functools.partial(loop, step))
+            loop(steps[0])
+            for _ in steps:
+                finished.get()
+        except BaseException as error:
             fail(error)
-    if errors:
-        raise errors[0]
+        if errors:
+            raise errors[0]
 
 
 def over_ranges(job: Callable[[int, int], T], size: int, chunk: int, threads: int) -> list[T]:
@@ -201,6 +189,13 @@ def serial_blas() -> Iterator[None]:
         yield
     finally:
         _blas_turns.take(_change_limits, release)
+
+
+@contextmanager
+def fitting() -> Iterator[None]:
+    """For a whole fit: BLAS has one thread, and ours last from one pass or pause to the next."""
+    with serial_blas(), POOL.kept():
+        yield
 
 
 def _has_one_pool(library: LibController) -> bool:

@@ -9,7 +9,7 @@ from reference import SCHEDULES, Quadratic, factors, holed, planted, run, with_l
 
 import sapalm_lib as sp
 from sapalm_lib import problems
-from sapalm_lib.kernels.complete import snapshot
+from sapalm_lib.kernels.complete import minibatch
 from sapalm_lib.noise import Gaussian, Minibatch
 
 
@@ -90,7 +90,7 @@ def test_a_factorizations_minibatch_is_unbiased_with_variance_over_the_batch(ord
 def coverage(runs, depth, batch, rng, draws):
     counts = np.zeros(depth)
     for _ in range(draws):
-        count, weight = snapshot.sample(runs, depth, batch, rng)
+        count, weight = minibatch.sample(runs, depth, batch, rng)
         for start, stop in runs[:count]:
             counts[start:stop] += weight / draws
     return counts
@@ -98,7 +98,7 @@ def coverage(runs, depth, batch, rng, draws):
 
 @given(st.integers(1, 1500), st.integers(1, 1600))
 def test_a_batch_has_its_size_and_favours_no_column(depth, batch):
-    runs = snapshot.new_snapshot(1, depth, depth, np.empty((0, 0))).runs
+    runs = minibatch.new_runs(depth)
     rng = np.random.default_rng(0)
     size = min(batch, depth)
     once = coverage(runs, depth, float(batch), rng, 1)

@@ -7,8 +7,9 @@ import numpy as np
 from sapalm_lib.kernels.complete.snapshot import (
     Centre,
     Snapshot,
-    add_window_gram,
-    outdated,
+    begin_read,
+    end_read,
+    summarize,
     take_window,
 )
 from sapalm_lib.kernels.scheduling.atomics import load
@@ -37,30 +38,20 @@ def read(
     stop: int,
     snapshot: Snapshot,
     other: Array,
-    version: int,
     runs: Array,
     counters: Array,
 ) -> None:
-    """Form G and add to P, over the runs, from one snapshot of the other factor.
-
-    A huge factor passes through the window piece by piece.
-    """
-    depth = other.shape[1]
-    window = snapshot.window.shape[1]
-    new_copy, new_gram = outdated(snapshot.state, version, runs, depth)
-    for base in range(0, depth, window):
-        if load(counters, ABORT):
-            return
-        end = min(base + window, depth)
-        if new_copy or depth > window:
-            take_window(snapshot, other, cells.centre, base, end)
-        if new_gram or depth > window:
-            add_window_gram(snapshot, runs, base, end)
-        for r in range(len(runs)):
-            low, high = max(runs[r, 0], base), min(runs[r, 1], end)
-            if low < high:
-                F = snapshot.window[:, low - base : high - base]
-                _add_product(P[:, : stop - start], F, cells, start, low, snapshot.products)
+    """Form G and add to P, over the runs of the other factor, one window after another."""
+    summarize(snapshot, other, cells.centre, 0, len(snapshot.summaries.marks), counters)
+    begin_read(snapshot)
+    for r in range(len(runs)):
+        low, end = runs[r, 0], runs[r, 1]
+        while low < end and not load(counters, ABORT):
+            high = take_window(snapshot, other, cells.centre, low, end, counters)
+            F = snapshot.window[:, : high - low]
+            _add_product(P[:, : stop - start], F, cells, start, low, snapshot.products)
+            low = high
+    end_read(snapshot, other, cells.centre, runs, counters)
 
 
 @subroutine

@@ -1,21 +1,28 @@
-"""A worker's read of the other factor: its copy, its Gram matrix and the minibatch."""
+"""A worker's read of the other factor: a few tiles at a time, each as it is at that moment.
+
+G is always the Gram matrix of the very numbers that went into P. So G x - P is the exact
+gradient at what was read, however the writers interleave.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from sapalm_lib.kernels.vector.buffers import clear, copy, dot, scratch
-from sapalm_lib.kernels.vector.products import Products, add_gram, products_for
+from sapalm_lib.kernels.complete.minibatch import is_whole, new_runs
+from sapalm_lib.kernels.complete.summaries import (
+    BUSY,
+    NO_VERSION,
+    STAMP,
+    Summaries,
+    summarized_version,
+    version_of,
+)
+from sapalm_lib.kernels.scheduling.atomics import fetch_add, load, store
+from sapalm_lib.kernels.scheduling.state import ABORT
+from sapalm_lib.kernels.vector.buffers import add, clear, copy, copy_columns, dot, scratch
+from sapalm_lib.kernels.vector.products import Products, add_lower_gram, products_for
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.jit import subroutine
-
-# A minibatch is made of runs of neighbouring cells. Single cells would touch nearly every
-# cache line of A, and save no time.
-RUN = 128
-
-# Entries of Snapshot.state.
-_VERSION = 0  # how many entries of the factor had been written before the copy
-_IS_WHOLE = 1  # whether G is of all the columns
 
 
 class Centre(NamedTuple):
@@ -28,93 +35,173 @@ class Centre(NamedTuple):
 class Snapshot(NamedTuple):
     """What one worker knows of the other factor."""
 
+    summaries: Summaries  # of that factor, and shared
     window: Array  # rank x as many of its columns as are copied at once
-    gathered: Array  # for a sparse matrix: all its columns as padded rows, and a spare row
+    gathered: Array  # for a sparse matrix: its columns as padded rows, and a spare row
+    part: Array  # the summary of some columns,
+    total: Array  # and the sum of those read so far
     squares: Array  # 1 x rank, the squared norm of each row: L_j
     G: Array  # 1 x rank x rank, the Gram matrix of the columns in the batch
-    shift: Array  # its product with Centre.other
-    runs: Array  # the batch, as rows of (start, stop)
-    state: Array
+    shift: Array  # their product with Centre.other
+    runs: Array  # the batch
+    version: Array  # of the factor that G is of, if that is known
     products: Products
 
 
-def new_snapshot(rank: int, depth: int, window: int, gathered: Array) -> Snapshot:
-    """For a factor with depth columns."""
+def new_snapshot(summaries: Summaries, rank: int, window: int, gathered: Array) -> Snapshot:
+    """Its window has at least this many columns."""
     dtype = gathered.dtype
+    edges = summaries.edges
+    widest = int(np.diff(edges).max())
+    part, total = np.empty((2, rank * (rank + 3) // 2), dtype)
     return Snapshot(
-        window=scratch(rank, min(depth, window), dtype),
+        summaries=summaries,
+        window=scratch(rank, max(window, widest), dtype),
         gathered=gathered,
+        part=part,
+        total=total,
         squares=np.empty((1, rank)),
         G=scratch(rank, rank, dtype)[None],
         shift=np.empty(rank),
-        runs=np.empty((depth // RUN + 2, 2), np.int64),
-        state=np.array([-1, 0], np.int64),
+        runs=new_runs(int(edges[-1])),
+        version=np.array([NO_VERSION]),
         products=products_for(dtype),
     )
 
 
 @subroutine
-def sample(runs: Array, depth: int, batch: float, rng: np.random.Generator) -> tuple[int, float]:
-    """Choose batch of the depth columns. Returns how many runs, and the unbiasing weight.
-
-    One run falls at random in each of equal strata, and all turn by one uniform offset. So
-    no column is taken twice, and each is taken with probability batch / depth.
-    """
-    if not 0 < batch < depth:
-        runs[0, 0], runs[0, 1] = 0, depth
-        return 1, 1.0
-    size = int(batch)
-    strata = -(-size // RUN)
-    turn = int(rng.random() * depth)
-    count = 0
-    for r in range(strata):
-        taken = r * size // strata
-        skipped = r * (depth - size) // strata
-        length = (r + 1) * size // strata - taken
-        slack = (r + 1) * (depth - size) // strata - skipped
-        start = (turn + taken + skipped + int(rng.random() * (slack + 1))) % depth
-        runs[count, 0], runs[count, 1] = start, min(start + length, depth)
-        count += 1
-        if start + length > depth:  # it wraps around
-            runs[count, 0], runs[count, 1] = 0, start + length - depth
-            count += 1
-    return count, depth / size
+def summarize(
+    snapshot: Snapshot, other: Array, centre: Centre, first: int, end: int, counters: Array
+) -> None:
+    """Make whatever summaries these tiles lack, unless someone else is at work on them."""
+    shared = snapshot.summaries
+    for tile in range(first, end):
+        mark = shared.marks[tile]
+        version = version_of(mark, counters)
+        if version == NO_VERSION or load(mark, STAMP) == version or load(counters, ABORT):
+            continue
+        if fetch_add(mark, BUSY, 1) == 0 and load(mark, STAMP) < version:
+            low, high = shared.edges[tile], shared.edges[tile + 1]
+            copy_columns(snapshot.window, 0, other, low, high - low)
+            _summarize_window(snapshot, centre, 0, low, high)
+            copy(shared.parts[tile], snapshot.part)
+            if len(shared.gathered):
+                gather(shared.gathered, snapshot, low, high)
+            store(mark, STAMP, version)  # if the tile has changed meanwhile, nobody will trust it
+        fetch_add(mark, BUSY, -1)
 
 
 @subroutine
-def outdated(state: Array, version: int, runs: Array, depth: int) -> tuple[bool, bool]:
-    """Whether the copy, and whether G, must be renewed. They hold until someone writes."""
-    is_whole = runs[0, 1] - runs[0, 0] == depth
-    new_copy = state[_VERSION] != version
-    new_gram = new_copy or not (is_whole and state[_IS_WHOLE])
-    state[_VERSION] = version
-    state[_IS_WHOLE] = is_whole
-    return new_copy, new_gram
+def begin_read(snapshot: Snapshot) -> None:
+    """Start the sum anew."""
+    snapshot.version[0] = NO_VERSION
+    for i in range(len(snapshot.total)):
+        snapshot.total[i] = 0
 
 
 @subroutine
-def take_window(snapshot: Snapshot, other: Array, centre: Centre, base: int, end: int) -> None:
-    """Copy these columns into the window. The first window starts the sums anew."""
-    for k in range(len(other)):
-        row = snapshot.window[k, : end - base]
-        copy(row, other[k, base:end])
-        if base == 0:
-            snapshot.squares[0, k] = snapshot.shift[k] = 0
-        snapshot.squares[0, k] += dot(row, row)
-        if len(centre.other):
-            snapshot.shift[k] += dot(row, centre.other[base:end])
+def take_window(
+    snapshot: Snapshot, other: Array, centre: Centre, start: int, stop: int, counters: Array
+) -> int:
+    """Copy as many of these columns as fit, and add their summary. Returns where they end."""
+    shared = snapshot.summaries
+    tile = first_at_least(shared.edges, 0, len(shared.edges), start + 1) - 1
+    low = start
+    while low < stop:
+        high = min(shared.edges[tile + 1], stop)
+        if high - start > snapshot.window.shape[1]:
+            break
+        mark = shared.marks[tile]
+        version = summarized_version(mark, counters)
+        copy_columns(snapshot.window, low - start, other, low, high - low)
+        is_tile = high - low == shared.edges[tile + 1] - shared.edges[tile]
+        has_summary = is_tile and version != NO_VERSION
+        if has_summary:
+            copy(snapshot.part, shared.parts[tile, : len(snapshot.part)])
+        if not has_summary or version_of(mark, counters) != version:
+            _summarize_window(snapshot, centre, low - start, low, high)
+        add(snapshot.total, snapshot.part)
+        low = high
+        tile += 1
+    return low
 
 
 @subroutine
-def add_window_gram(snapshot: Snapshot, runs: Array, base: int, end: int) -> None:
-    """Add the runs' columns in this window to G. The first window starts it anew."""
+def end_read(
+    snapshot: Snapshot, other: Array, centre: Centre, runs: Array, counters: Array
+) -> None:
+    """Unpack the sum into G, the shift and the squares."""
+    rank, depth = other.shape
+    squares = snapshot.squares[0]
+    for k in range(rank):
+        squares[k] = 0
+    if not is_whole(runs, depth):
+        _add_all_squares(snapshot, other, centre, counters)
     G = snapshot.G[0]
-    if base == 0:
-        clear(G, len(snapshot.shift))
-    for r in range(len(runs)):
-        low, high = max(runs[r, 0], base), min(runs[r, 1], end)
-        if low < high:
-            add_gram(snapshot.products, G, snapshot.window[:, low - base : high - base])
+    for k in range(rank):
+        row = snapshot.total[_row_start(k) : _row_start(k + 1)]
+        copy(G[k], row)
+        for j in range(k):
+            G[j, k] = row[j]
+        squares[k] = max(np.float64(row[k]), squares[k])
+        snapshot.shift[k] = snapshot.total[_row_start(rank) + k]
+
+
+@subroutine
+def _add_all_squares(snapshot: Snapshot, other: Array, centre: Centre, counters: Array) -> None:
+    """L_j is of all the columns, and not only of those in a minibatch."""
+    shared = snapshot.summaries
+    for tile in range(len(shared.marks)):
+        part = shared.parts[tile]
+        if summarized_version(shared.marks[tile], counters) == NO_VERSION:
+            low, high = shared.edges[tile], shared.edges[tile + 1]
+            copy_columns(snapshot.window, 0, other, low, high - low)
+            _summarize_window(snapshot, centre, 0, low, high)
+            part = snapshot.part
+        for k in range(len(other)):
+            snapshot.squares[0, k] += part[_row_start(k) + k]
+
+
+@subroutine
+def _summarize_window(snapshot: Snapshot, centre: Centre, at: int, low: int, high: int) -> None:
+    """Into snapshot.part, for these columns of the factor, which the window has from at on."""
+    columns = snapshot.window[:, at : at + high - low]
+    rank = len(columns)
+    G = snapshot.G[0]
+    snapshot.version[0] = NO_VERSION  # since G is overwritten
+    clear(G, rank)
+    add_lower_gram(snapshot.products, G, columns)
+    for k in range(rank):
+        copy(snapshot.part[_row_start(k) :], G[k, : k + 1])
+        shift = dot(centre.other[low:high], snapshot.window[k, at:])
+        snapshot.part[_row_start(rank) + k] = shift
+
+
+@subroutine
+def _row_start(k: int) -> int:
+    return k * (k + 1) // 2
+
+
+@subroutine
+def gather(out: Array, snapshot: Snapshot, low: int, high: int) -> None:
+    """The window's columns, which are these of the factor, become these rows of out."""
+    window = snapshot.window
+    for i in range(high - low):
+        row = out[low + i]
+        for k in range(len(window)):
+            row[k] = window[k, i]
+
+
+@subroutine
+def first_at_least(ordered: Array, low: int, high: int, wanted: int) -> int:
+    """Its place in ordered[low:high], by bisection."""
+    while low < high:
+        middle = (low + high) // 2
+        if ordered[middle] < wanted:
+            low = middle + 1
+        else:
+            high = middle
+    return low
 
 
 @subroutine

@@ -8,20 +8,27 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sapalm_lib.kernels.complete.minibatch import is_whole
 from sapalm_lib.kernels.complete.snapshot import (
     Centre,
     Snapshot,
-    add_window_gram,
-    outdated,
+    begin_read,
+    end_read,
+    first_at_least,
+    gather,
+    summarize,
     take_window,
 )
-from sapalm_lib.kernels.scheduling.atomics import load
+from sapalm_lib.kernels.complete.summaries import NO_VERSION, total_version
+from sapalm_lib.kernels.scheduling.atomics import load, yield_core
 from sapalm_lib.kernels.scheduling.state import ABORT
-from sapalm_lib.kernels.vector.buffers import aligned
+from sapalm_lib.kernels.vector.buffers import add, aligned, clear
 from sapalm_lib.kernels.vector.emitter import VECTOR_BYTES, padded
 from sapalm_lib.kernels.vector.product_loops import GATHERED, add_gathered
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.jit import kernel, subroutine
+
+_PATIENCE = 200  # times that a reader gives way before it makes a copy of its own
 
 
 class SparseCells(NamedTuple):
@@ -46,28 +53,54 @@ def read(
     stop: int,
     snapshot: Snapshot,
     other: Array,
-    version: int,
     runs: Array,
     counters: Array,
 ) -> None:
-    """Form G and add to P, over the runs, from one snapshot of the other factor."""
-    rank, depth = other.shape
-    window, gathered = snapshot.window, snapshot.gathered
-    width = window.shape[1]
-    new_copy, new_gram = outdated(snapshot.state, version, runs, depth)
-    if new_gram:
-        for base in range(0, depth, width):
+    """Form G and add to P, over the runs of the other factor.
+
+    If nobody writes that factor meanwhile, the copy that all workers share serves. Otherwise
+    this worker makes its own.
+    """
+    shared = snapshot.summaries
+    depth = other.shape[1]
+    sums = snapshot.gathered[depth:]
+    version = _settled_version(snapshot, other, cells.centre, counters)
+    if version != NO_VERSION and is_whole(runs, depth):
+        if snapshot.version[0] != version:
+            begin_read(snapshot)
+            for tile in range(len(shared.parts)):
+                add(snapshot.total, shared.parts[tile])
+            end_read(snapshot, other, cells.centre, runs, counters)
+            snapshot.version[0] = version
+        _add_product(P, 0, shared.gathered, sums, cells, start, stop, runs)
+        if total_version(shared.marks, counters) == version:
+            return
+        clear(P, stop - start)
+
+    begin_read(snapshot)
+    for r in range(len(runs)):
+        low, end = runs[r, 0], runs[r, 1]
+        while low < end:
             if load(counters, ABORT):
                 return
-            end = min(base + width, depth)
-            if new_copy or depth > width:
-                take_window(snapshot, other, cells.centre, base, end)
-                for i in range(end - base):
-                    column = gathered[base + i]
-                    for k in range(rank):
-                        column[k] = window[k, i]
-            add_window_gram(snapshot, runs, base, end)
-    _add_product(P, 0, gathered, gathered[depth:], cells, start, stop, runs)
+            high = take_window(snapshot, other, cells.centre, low, end, counters)
+            gather(snapshot.gathered, snapshot, low, high)
+            low = high
+    end_read(snapshot, other, cells.centre, runs, counters)
+    _add_product(P, 0, snapshot.gathered, sums, cells, start, stop, runs)
+
+
+@subroutine
+def _settled_version(snapshot: Snapshot, other: Array, centre: Centre, counters: Array) -> int:
+    """Help with the summaries, and give way a little to anyone who is just finishing one."""
+    marks = snapshot.summaries.marks
+    for _ in range(_PATIENCE):
+        summarize(snapshot, other, centre, 0, len(marks), counters)
+        version = total_version(marks, counters)
+        if version != NO_VERSION:
+            return version
+        yield_core()
+    return NO_VERSION
 
 
 @kernel
@@ -106,29 +139,18 @@ def _add_product(
 ) -> None:
     indices = cells.indices
     width = gathered.shape[1]
-    is_whole = runs[0, 1] - runs[0, 0] == len(gathered) - 1
+    is_batch = not is_whole(runs, len(gathered) - 1)
     strip = GATHERED * VECTOR_BYTES // gathered.itemsize
     for i in range(start, stop):
         for k in range(width):
             sums[0, k] = 0
         for r in range(len(runs)):
             low, high = cells.indptr[i], cells.indptr[i + 1]
-            if not is_whole:
-                low = _first_at_least(indices, low, high, runs[r, 0])
-                high = _first_at_least(indices, low, high, runs[r, 1])
+            if is_batch:
+                low = first_at_least(indices, low, high, runs[r, 0])
+                high = first_at_least(indices, low, high, runs[r, 1])
             for k in range(0, width, strip):
                 piece = gathered[:, k : k + strip]
                 add_gathered(sums[:, k : k + strip], piece, indices, cells.values, low, high)
         for k in range(len(out)):
             out[k, at + i - start] += sums[0, k]
-
-
-@subroutine
-def _first_at_least(indices: Array, low: int, high: int, wanted: int) -> int:
-    while low < high:
-        middle = (low + high) // 2
-        if indices[middle] < wanted:
-            low = middle + 1
-        else:
-            high = middle
-    return low

@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sapalm_lib.kernels.complete import dense_products, sparse_products
+from sapalm_lib.kernels.complete.minibatch import sample
 from sapalm_lib.kernels.complete.relaxed_sweeps import relaxed_sweeps
-from sapalm_lib.kernels.complete.snapshot import Snapshot, sample, subtract_centre
+from sapalm_lib.kernels.complete.snapshot import Snapshot, subtract_centre, summarize
 from sapalm_lib.kernels.complete.staging import Pool, borrowed, claim, release, stage_tile
+from sapalm_lib.kernels.complete.summaries import begin_writing, end_writing
 from sapalm_lib.kernels.complete.sweeps import Quadratic, Workspace
 from sapalm_lib.kernels.scheduling.atomics import fetch_add, load
 from sapalm_lib.kernels.scheduling.choose import rule_now, select
@@ -103,10 +105,7 @@ def work(
         P = workspace.P
         clear(P, stop - start)
         batch = snapshot.runs[:runs]
-        call(
-            side.read,
-            (P, side.cells, start, stop, snapshot, other, before[1 - axis], batch, counters),
-        )
+        call(side.read, (P, side.cells, start, stop, snapshot, other, batch, counters))
         if load(counters, ABORT):
             return EXHAUSTED
         subtract_centre(P, snapshot.shift, side.cells.centre, start, stop)
@@ -114,12 +113,21 @@ def work(
         # Gradient, step, prox and write.
         task = Task(target, version, weight, now, shared.relaxation[OVERSHOOT])
         outcome = Outcome(0, 0.0, 0.0)
+        reader = sides[1 - axis]  # of this factor
+        marks = reader.snapshot.summaries.marks
         if not joint:
+            end = tile + 1 if side.moves else tile
+            begin_writing(marks, tile, end)
             outcome = _update_tile(side, workspace, start, stop, task, rng)
+            end_writing(marks, tile, end)
+            summarize(reader.snapshot, side.factor, reader.cells.centre, tile, end, counters)
         else:
             stage_tile(side.stage, tile, P, snapshot.G, snapshot.squares)
             if completes_stage(counters, axis, len(side.versions)):
+                end = len(marks) if side.moves else 0
+                begin_writing(marks, 0, end)
                 outcome = _update_factor(side, workspace, pool, task, rng)
+                end_writing(marks, 0, end)  # its readers will share the making of the summaries
 
         delay = delay_since(before, counters, axis)
         if outcome.columns:

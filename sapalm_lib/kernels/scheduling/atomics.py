@@ -52,3 +52,29 @@ def load(typing: Context, counters: types.Array, index: types.Integer) -> Intrin
         return builder.load_atomic(cell, "acquire", 8)
 
     return types.int64(counters, types.intp), emit
+
+
+@intrinsic
+def store(
+    typing: Context, counters: types.Array, index: types.Integer, value: types.Integer
+) -> Intrinsic:
+    """Set counters[index], after all the writes that came before."""
+
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[Value]
+    ) -> None:
+        builder.store_atomic(args[2], _cell(context, builder, signature, args), "release", 8)
+
+    return types.void(counters, types.intp, types.int64), emit
+
+
+@intrinsic
+def fence(typing: Context) -> Intrinsic:
+    """Finish all earlier reads before any later one."""
+
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[Value]
+    ) -> None:
+        builder.fence("acquire")
+
+    return types.void(), emit

@@ -8,22 +8,27 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sapalm_lib.kernels.vector.buffers import aligned
 from sapalm_lib.utils.arrays import Array
 
 SCHEDULES = ("sweep", "random", "cyclic", "synchronous")
 SWEEP, RANDOM, CYCLIC, SYNCHRONOUS = range(4)
 
-# Entries of SharedState.counters.
-TICKET = 0  # updates handed out
-DONE = 1  # updates done
-CLOSED = 2  # epochs completed
-LIMIT = 3  # the first ticket that is refused; 0 stops the workers
-ABORT = 4  # a flag that stops them even within a read
-TURNS = 5  # how many workers take the tickets in turn; with 0, whoever comes first does
+LINE = 16  # counters in a pair of cache lines, which processors fetch together
+
+# Entries of SharedState.counters. All workers read these all the time, and seldom write them.
+CLOSED = 0  # epochs completed
+LIMIT = 1  # the first ticket that is refused; 0 stops the workers
+ABORT = 2  # a flag that stops them even within a read
+TURNS = 3  # how many workers take the tickets in turn; with 0, whoever comes first does
+RUNS = 4  # how often they have been set to work; x may be edited in between
+# Every update writes these, so they lie apart from those above.
+TICKET = LINE  # updates handed out
+DONE = 2 * LINE  # updates done
 # Each of these has an entry for X, and the next one for Y.
-TAKEN = 6  # tiles taken towards a joint update
-STAGED = 8  # and those that are ready for it
-WRITTEN = 10  # entries written
+TAKEN = DONE + 1  # tiles taken towards a joint update
+STAGED = DONE + 3  # and those that are ready for it
+WRITTEN = DONE + 5  # entries written
 
 # Rows of SharedState.measures, each from a block's latest update.
 VIOLATION = 0  # its term of S_k, over L_j
@@ -99,7 +104,7 @@ def new_shared_state(x: Array, blocks: Blocks, schedule: str, scale: float) -> S
     """For a run that starts at x and overwrites it. ``allow_work`` must come before any kernel."""
     return SharedState(
         x=x,
-        counters=np.zeros(WRITTEN + 2, np.int64),
+        counters=aligned((3 * LINE,), np.dtype(np.int64)),
         measures=np.zeros((3, blocks.groups[-1])),
         stopping=np.zeros(2),
         relaxation=np.zeros(4),
@@ -127,4 +132,4 @@ def allow_work(shared: SharedState, until: int) -> None:
     counters[TICKET] = counters[DONE] = counters[CLOSED] * blocks
     counters[LIMIT] = min(until * blocks, 2**62)
     counters[TAKEN:WRITTEN] = 0
-    counters[WRITTEN:] += 1  # x may have been edited, so no snapshot holds
+    counters[RUNS] += 1

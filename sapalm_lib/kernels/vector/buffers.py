@@ -35,6 +35,13 @@ def copy(out: Array, source: Array) -> None:
 
 
 @subroutine
+def add(out: Array, source: Array) -> None:
+    """out += source[:len(out)], for vectors."""
+    for i in range(len(out)):
+        out[i] += source[i]
+
+
+@subroutine
 def copy_columns(out: Array, at: int, source: Array, start: int, width: int) -> None:
     """out[:, at:at + width] = source[:, start:start + width]"""
     for k in range(len(source)):

@@ -84,11 +84,8 @@ def add_product_transposed(out: Array, F: Array, B: Array) -> None:
 
 
 @subroutine
-def add_gram(products: Products, out: Array, F: Array) -> None:
-    """out += F @ F.T, for a symmetric out, computing one triangle."""
+def add_lower_gram(products: Products, out: Array, F: Array) -> None:
+    """out += F @ F.T, in the lower triangle. Some entries above it change too."""
     for k in range(0, len(F), HEIGHT):
         stop = min(k + HEIGHT, len(F))
         call(products.transposed, (out[k:stop, :stop], F[k:stop, :], F[:stop, :]))
-    for k in range(len(F)):
-        for i in range(k):
-            out[i, k] = out[k, i]

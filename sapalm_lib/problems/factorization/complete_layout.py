@@ -77,7 +77,7 @@ class CompleteLayout(MatrixLayout[LocalMatrix]):
         tile = max(map(widest, edges))
         chunk = min(tile, sweeps.chunk_width(rank, self.dtype))
         workspaces = [sweeps.new_workspace(rank, tile, chunk, self.dtype) for _ in range(count)]
-        sides = [self._sides(x, axis, edges[axis], chunk, mode, workspaces) for axis in (0, 1)]
+        sides = [self._sides(x, axis, edges, chunk, mode, workspaces) for axis in (0, 1)]
         joint = [
             n for n, reg in zip(self.shape, self.model.regs, strict=True) if reg.scope == COMPONENT
         ]
@@ -99,7 +99,7 @@ class CompleteLayout(MatrixLayout[LocalMatrix]):
         self,
         x: Array,
         axis: int,
-        edges: Array,
+        both_edges: list[Array],
         chunk: int,
         mode: Mode,
         workspaces: list[sweeps.Workspace],
@@ -108,14 +108,15 @@ class CompleteLayout(MatrixLayout[LocalMatrix]):
         rank = self.model.rank
         factor = self.factors(x)[axis]
         reg = self.model.regs[axis].handle(rank)
+        edges = both_edges[axis]
         cells = self.matrix.cells(axis)
-        snapshots = [self.matrix.new_snapshot(axis, rank) for _ in workspaces]
+        snapshots = self.matrix.new_snapshots(rank, both_edges[1 - axis], len(workspaces))
         stage = staging.new_stage(rank, edges if reg.scope == COMPONENT else edges[:1], self.dtype)
         versions = np.zeros(len(edges) - 1, np.int64)
 
         # numba compiles the read and the sweep for arguments like these.
         own, snapshot = workspaces[0], snapshots[0]
-        to_read = own.P, cells, 0, 0, snapshot, factor, 0, snapshot.runs, versions
+        to_read = own.P, cells, 0, 0, snapshot, factor, snapshot.runs, versions
         to_sweep = reg, stage, own, 1.0, Rule(), jit.SOME_GENERATOR, True
         first = tile_loop.Side(
             factor=factor,
