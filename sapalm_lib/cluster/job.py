@@ -42,7 +42,7 @@ class Job(NamedTuple):
 
 def run(job: Job) -> Result:
     """Every rank calls this."""
-    with Communicator(job.timeout) as ranks, parallel.fitting():
+    with Communicator(job.timeout) as ranks, parallel.fitting(job.threads or ranks.cores):
         share, summaries = _assemble(job, ranks)
         with ranks.stoppable():
             return ranks.lead(share, functools.partial(_drive, job, share, summaries))

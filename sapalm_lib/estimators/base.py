@@ -59,7 +59,7 @@ class LowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """Hold BLAS to one thread. If the fit fails or is interrupted, keep the earlier one."""
         before = vars(self).copy()
         try:
-            with parallel.fitting():
+            with parallel.fitting(self._threads):
                 yield
         except BaseException:
             self.__dict__ = before

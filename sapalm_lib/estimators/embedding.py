@@ -1,7 +1,6 @@
 """Vectors for new rows, with Y held. Each row is solved on its own."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -18,8 +17,7 @@ from sapalm_lib.prox.base import Regularizer
 from sapalm_lib.steps import Rule
 from sapalm_lib.utils import memory, parallel
 from sapalm_lib.utils.arrays import Array
-
-ThreadCount = Callable[[float], int]  # how many threads may help with this much work
+from sapalm_lib.utils.parallel import ThreadCount
 
 
 def embed(

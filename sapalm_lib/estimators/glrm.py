@@ -23,7 +23,7 @@ from sapalm_lib.inputs.conversion import UserMatrix
 from sapalm_lib.inputs.data import checked_data
 from sapalm_lib.losses.base import Loss
 from sapalm_lib.solver.progress import Progress
-from sapalm_lib.utils import checks, parallel
+from sapalm_lib.utils import checks, memory, parallel
 from sapalm_lib.utils.arrays import Array
 
 _FEWEST_TO_HOLD_OUT = 20  # cells
@@ -186,6 +186,7 @@ class GLRM(LowRank):
         if alpha is None and len(cells.values) < _FEWEST_TO_HOLD_OUT:
             alpha = _USUAL_ALPHA
 
+        memory.require_fit(numbers.shape, rank or 1, np.dtype(float), 1)
         table, labels = coder.working_table(numbers.to_numpy(), list(self.losses_))
         fit = self._search(table, rank, alpha)
         self.n_components_ = rank or fit.rank
@@ -260,7 +261,7 @@ class GLRM(LowRank):
     def _vectors(self, frame: pd.DataFrame) -> Array:
         numbers = self._numbers(frame)
         self._decoder.columns.check(checked_data(numbers, "X").cells(), "X")
-        with parallel.fitting():
+        with parallel.fitting(self._threads):
             return self._encoder.vectors(numbers.to_numpy(), self._threads)
 
 

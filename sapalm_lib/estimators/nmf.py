@@ -120,7 +120,7 @@ class NMF(LowRank):
     def transform(self, X: UserMatrix) -> Array:
         """W for these rows, with the components held. Each row is solved on its own."""
         data = self._nonnegative_data(X, fitting=False)
-        with parallel.fitting():
+        with parallel.fitting(self._threads):
             return self._weights(data, self.components_)
 
     def inverse_transform(self, X: UserMatrix) -> Array:
@@ -164,7 +164,7 @@ class NMF(LowRank):
 
     def _nonnegative_data(self, X: UserMatrix, fitting: bool) -> Data:
         data = self._data(X, fitting)
-        if np.fmin.reduce(data.stored_values, axis=None, initial=0) < 0:
+        if data.extremes[0] < 0:
             raise ValueError("Negative values in data passed to NMF. Shift or clip them.")
         return data
 
@@ -209,4 +209,4 @@ class NMF(LowRank):
 
 
 def _largest(data: Data) -> float:
-    return float(np.fmax.reduce(data.stored_values, axis=None, initial=0))
+    return max(data.extremes[1], 0.0)

@@ -272,6 +272,5 @@ def _adjusted(gram: Array, groups: Array) -> tuple[list[int], Array]:
 
 def _range_of(data: Data) -> float:
     """At least the distance of any stored cell from its column's mean."""
-    values = data.stored_values
-    highest = np.fmax.reduce(values, axis=None, initial=data.means.max())
-    return float(highest - np.fmin.reduce(values, axis=None, initial=data.means.min()))
+    least, largest = data.extremes
+    return max(largest, float(data.means.max())) - min(least, float(data.means.min()))

@@ -17,7 +17,7 @@ from sapalm_lib.inputs.dense_matrix import DenseMatrix
 from sapalm_lib.inputs.matrix import LocalMatrix
 from sapalm_lib.inputs.sparse_matrix import SparseMatrix
 from sapalm_lib.inputs.triples import Triples
-from sapalm_lib.utils import checks
+from sapalm_lib.utils import checks, parallel
 from sapalm_lib.utils.arrays import Array, Sparse, first_true, read_only
 from sapalm_lib.utils.hashes import checksum
 
@@ -58,6 +58,18 @@ class Data:
     def stored_values(self) -> Array:
         """Every cell of a dense A, or those that a sparse one stores."""
         return self.A if isinstance(self.A, np.ndarray) else np.asarray(self.A.data)
+
+    @functools.cached_property
+    def extremes(self) -> tuple[float, float]:
+        """The least and the largest stored value that is not NaN; inf and -inf if there is none."""
+        values = self.stored_values.ravel(order="K")
+
+        def job(piece: slice) -> tuple[float, float]:
+            part = values[piece]
+            return np.fmin.reduce(part, initial=np.inf), np.fmax.reduce(part, initial=-np.inf)
+
+        lows, highs = zip(*parallel.in_pieces(job, len(values), 16), strict=True)
+        return float(min(lows)), float(max(highs))
 
     @functools.cached_property
     def matrix(self) -> LocalMatrix | None:
@@ -215,7 +227,8 @@ def _checked_weights(
 
 
 def _refuse_infinity(data: Data, name: str) -> None:
-    if not np.isinf(data.stored_values).any():
+    least, largest = data.extremes
+    if -math.inf < least and largest < math.inf:
         return
     listed = triples.of_array if isinstance(data.A, np.ndarray) else triples.of_stored
     cells = listed(data.A, data.labels)

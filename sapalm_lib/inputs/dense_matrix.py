@@ -5,7 +5,8 @@ import os
 
 import numpy as np
 
-from sapalm_lib.inputs.matrix import LocalMatrix, check_typical_size, moments_of
+from sapalm_lib.inputs import sorting
+from sapalm_lib.inputs.matrix import LocalMatrix, Moments, check_typical_size, moments_of, summed
 from sapalm_lib.kernels.complete import dense_products
 from sapalm_lib.kernels.complete.dense_products import DenseCells
 from sapalm_lib.kernels.complete.snapshot import Snapshot, new_snapshot
@@ -25,13 +26,7 @@ class DenseMatrix(LocalMatrix):
     def __init__(self, A: Array) -> None:
         self._transposed = np.isfortran(A)
         self._stored = read_only(np.require(A.T if self._transposed else A, None, ["C", "A"]))
-        rows, columns = A.shape
-        row_sums, column_sums = np.zeros(rows), np.zeros(columns)
-        if self._transposed:
-            squares = dense_products.moments(self._stored, column_sums, row_sums)
-        else:
-            squares = dense_products.moments(self._stored, row_sums, column_sums)
-        super().__init__((rows, columns), A.dtype, moments_of(squares, row_sums, column_sums))
+        super().__init__((len(A), A.shape[1]), A.dtype, self._moments())
 
     @property
     def cost(self) -> float:
@@ -62,8 +57,24 @@ class DenseMatrix(LocalMatrix):
         size = self.shape[axis]
         return np.array([*range(0, size, self._tile_width(axis, rank, threads)), size], np.int64)
 
+    def _moments(self) -> Moments:
+        stored = self._stored
+        height, width = stored.shape
+        shares = sorting.share_count(stored.size, width)
+        own_sums = np.zeros(height)
+        other_sums = np.zeros((shares, width))
+
+        def job(share: int) -> float:
+            rows = slice(height * share // shares, height * (share + 1) // shares)
+            return dense_products.moments(stored[rows], own_sums[rows], other_sums[share])
+
+        squares = sum(parallel.for_each(job, shares))
+        sums = own_sums, summed(other_sums)
+        return moments_of(squares, *(sums[::-1] if self._transposed else sums))
+
     def _tile_width(self, axis: int, rank: int, threads: int) -> int:
-        if 'W' in os.environ: return int(os.environ['W'])
+        if "W" in os.environ:
+            return int(os.environ["W"])
         narrowest = 32 if threads == 1 else 1
         widest = min(4096 // self.dtype.itemsize, MOST_WORK / (self.shape[1 - axis] * rank))
         wanted = min(max(self.shape[axis] / (8 * threads), narrowest), widest)

@@ -11,6 +11,7 @@ from sapalm_lib.kernels.complete.dense_products import DenseCells
 from sapalm_lib.kernels.complete.snapshot import Centre, Snapshot
 from sapalm_lib.kernels.complete.sparse_products import SparseCells
 from sapalm_lib.kernels.vector.buffers import scratch
+from sapalm_lib.utils import parallel, wide
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.jit import Function
 
@@ -73,7 +74,12 @@ class Matrix(ABC):
         self.multiply_stored(out, F, axis, threads)
         if self.shift is not None:
             centre = self._centre(axis)
-            out[:, :size] -= np.outer((F @ centre.other).astype(out.dtype), centre.own)
+            shifts = wide.inner(F, centre.other[None]).astype(out.dtype)
+
+            def subtract(piece: slice) -> None:
+                out[:, piece] -= shifts * centre.own[piece]
+
+            parallel.in_pieces(subtract, size, 20 * len(F))
         return out[:, :size]
 
     def _centre(self, axis: int) -> Centre:
@@ -117,6 +123,12 @@ class LocalMatrix(Matrix):
 
     def _centring_cancels(self) -> bool:
         return self._centred_norm < _LEAST_LEFT[self.dtype.name] * self.norm < math.inf
+
+
+def summed(parts: Array) -> Array:
+    """Its rows, added up. Infinite cells are refused later."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.asarray(parts.sum(axis=0))
 
 
 def moments_of(squares: float, row_sums: Array, column_sums: Array) -> Moments:

@@ -7,16 +7,16 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 
+from sapalm_lib.inputs import sorting
 from sapalm_lib.inputs.column_losses import ColumnLosses
 from sapalm_lib.inputs.conversion import canonical
 from sapalm_lib.inputs.matrix import check_typical_size
 from sapalm_lib.inputs.triples import Triples
-from sapalm_lib.kernels.observed.compression import Compressed, compress, find_duplicate
+from sapalm_lib.kernels.observed.compression import Compressed, Unsorted, find_duplicate
 from sapalm_lib.kernels.observed.parabola import LossHandles
 from sapalm_lib.losses import Squared
 from sapalm_lib.losses.base import CURVATURE, DERIVATIVES, SLOPE, Loss
-from sapalm_lib.utils import parallel
-from sapalm_lib.utils.arrays import Array, Sparse, read_only
+from sapalm_lib.utils.arrays import Array, Sparse
 
 _SAMPLE = 2**13  # cells from which the constants and the spread are estimated
 _PIECE = 2**18  # cells that NumPy handles at once
@@ -42,11 +42,7 @@ class ObservedCells:
         self.shape = encoded.shape
         self.dtype = encoded.values.dtype
         self.count = len(encoded.values)
-        threads = parallel.for_one_pass(200 * self.count, 2)
-        sides = 1 if only_rows else 2
-        self.cells = parallel.over_ranges(
-            lambda axis, _: _compress(encoded, axis), sides, 1, threads
-        )
+        self.cells = [_compress(encoded, axis) for axis in range(1 if only_rows else 2)]
         self._refuse_duplicates()
         self.constants = np.zeros(self.shape[1])
         self.spread = self.norm = self.curvature = 0.0
@@ -149,11 +145,5 @@ def _best_constant(loss: Loss, a: Array, w: Array | None, picks: Array, shares: 
 def _compress(triples: Triples, axis: int) -> Compressed:
     own = triples.rows if axis == 0 else triples.columns
     other = triples.columns if axis == 0 else triples.rows
-    cells = Compressed(
-        indptr=np.zeros(triples.shape[axis] + 2, np.int64),
-        indices=np.empty_like(other),
-        values=np.empty_like(triples.values),
-        weights=np.empty_like(triples.weights),
-    )
-    compress(cells, *map(read_only, (own, other, triples.values, triples.weights)))
-    return cells._replace(indptr=cells.indptr[:-1])
+    cells = Unsorted(own, other, np.empty(0, np.int64), triples.values, triples.weights)
+    return sorting.compressed(cells, triples.shape[axis])

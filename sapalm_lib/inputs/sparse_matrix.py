@@ -5,12 +5,14 @@ import math
 
 import numpy as np
 
-from sapalm_lib.inputs.matrix import LocalMatrix, check_typical_size, moments_of
+from sapalm_lib.inputs import sorting
+from sapalm_lib.inputs.matrix import LocalMatrix, Moments, check_typical_size, moments_of, summed
 from sapalm_lib.kernels.complete import sparse_products
 from sapalm_lib.kernels.complete.snapshot import Centre, Snapshot, new_snapshot
 from sapalm_lib.kernels.complete.sparse_products import SparseCells, new_gathered
 from sapalm_lib.kernels.complete.summaries import new_summaries
-from sapalm_lib.utils import parallel
+from sapalm_lib.kernels.observed.compression import Unsorted
+from sapalm_lib.utils import parallel, wide
 from sapalm_lib.utils.arrays import Array, Sparse, read_only
 from sapalm_lib.utils.parallel import MOST_WORK
 
@@ -24,12 +26,9 @@ class SparseMatrix(LocalMatrix):
 
     def __init__(self, A: Sparse) -> None:
         self._A = A
-        row_sums, column_sums = np.zeros(A.shape[0]), np.zeros(A.shape[1])
-        if A.format == "csr":
-            squares = sparse_products.moments(_cells(A), row_sums, column_sums)
-        else:
-            squares = sparse_products.moments(_cells(A), column_sums, row_sums)
-        super().__init__(A.shape, A.dtype, moments_of(squares, row_sums, column_sums))
+        self._given_axis = 0 if A.format == "csr" else 1
+        self._given = _cells(A.indptr, A.indices, A.data)
+        super().__init__(A.shape, A.dtype, self._moments())
 
     @property
     def cost(self) -> float:
@@ -44,7 +43,7 @@ class SparseMatrix(LocalMatrix):
         return super().centred()
 
     def cells(self, axis: int) -> SparseCells:
-        return _cells(self._along(axis))._replace(centre=self._centre(axis))
+        return self._along(axis)._replace(centre=self._centre(axis))
 
     def new_snapshots(self, rank: int, edges: Array, count: int) -> list[Snapshot]:
         # A worker's own copy takes no memory until it is used, which is seldom.
@@ -65,41 +64,60 @@ class SparseMatrix(LocalMatrix):
         edges = self.edges(axis, rank, 1)
         everything = np.array([[0, depth]])
         gathered = new_gathered(rank, depth, self.dtype)
-        gathered[:depth, :rank] = F.T
+
+        def gather(piece: slice) -> None:
+            gathered[piece, :rank] = F[:, piece].T
 
         def job(tile: int, _: int) -> None:
             sums = new_gathered(rank, 0, self.dtype)
             start, stop = edges[tile], edges[tile + 1]
             sparse_products.multiply(out, gathered, sums, cells, start, stop, everything)
 
+        parallel.in_pieces(gather, depth, 50 * rank)
         parallel.over_ranges(job, len(edges) - 1, 1, threads)
 
     def loss(self, X: Array, Y: Array, threads: int) -> float:
         # Visiting the zeros would cost rows x columns, so the square is expanded.
-        X = np.array(X, np.float64, order="C")
-        Y = np.array(Y, np.float64, order="C")
+        axis = self._given_axis
+        own, other = (X, Y) if axis == 0 else (Y, X)
         with parallel.serial_blas(), np.errstate(over="ignore", invalid="ignore"):
-            if self._A.format == "csr":
-                cross = np.einsum("ij,ij", self.multiply(Y, 0, threads), X)
-            else:
-                cross = np.einsum("ij,ij", self.multiply(X, 1, threads), Y)
-            total = self.norm**2 - 2 * cross + np.vdot(X @ X.T, Y @ Y.T)
+            cross = wide.inner(self.multiply(other, axis, threads), own).trace()
+            total = self.norm**2 - 2 * cross + np.vdot(wide.inner(X, X), wide.inner(Y, Y))
         return 0.5 * max(float(total), 0.0)
 
+    def _moments(self) -> Moments:
+        given = self._given
+        own_sums = np.zeros(len(given.indptr) - 1)
+        others = self._A.shape[1 - self._given_axis]
+        shares = sorting.share_count(self._A.nnz, others)
+        edges = np.searchsorted(given.indptr, np.linspace(0, self._A.nnz, shares + 1))
+        edges[-1] = len(own_sums)
+        other_sums = np.zeros((shares, others))
+
+        def job(share: int) -> float:
+            start, stop = edges[share], edges[share + 1]
+            return sparse_products.moments(given, start, stop, own_sums, other_sums[share])
+
+        squares = sum(parallel.for_each(job, shares))
+        sums = own_sums, summed(other_sums)
+        return moments_of(squares, sums[self._given_axis], sums[1 - self._given_axis])
+
     @functools.cached_property
-    def _other_order(self) -> Sparse:
-        return self._A.tocsc() if self._A.format == "csr" else self._A.tocsr()
+    def _other_order(self) -> SparseCells:
+        indptr, indices, values, _ = self._given
+        cells = Unsorted(indices, np.empty(0, np.int32), indptr, values, np.empty(0, self.dtype))
+        other = sorting.compressed(cells, self.shape[1 - self._given_axis])
+        return _cells(other.indptr, other.indices, other.values)
 
-    def _along(self, axis: int) -> Sparse:
-        wanted = "csr" if axis == 0 else "csc"
-        return self._A if self._A.format == wanted else self._other_order
+    def _along(self, axis: int) -> SparseCells:
+        return self._given if axis == self._given_axis else self._other_order
 
 
-def _cells(A: Sparse) -> SparseCells:
-    none = np.empty(0, A.dtype)
+def _cells(indptr: Array, indices: Array, values: Array) -> SparseCells:
+    none = np.empty(0, values.dtype)
     return SparseCells(
-        indptr=read_only(np.require(A.indptr, np.int64, ["C", "A"])),
-        indices=read_only(np.require(A.indices, np.int32, ["C", "A"])),
-        values=read_only(np.require(A.data, None, ["C", "A"])),
+        indptr=read_only(np.require(indptr, np.int64, ["C", "A"])),
+        indices=read_only(np.require(indices[: indptr[-1]], np.int32, ["C", "A"])),
+        values=read_only(np.require(values[: indptr[-1]], None, ["C", "A"])),
         centre=Centre(none, none),
     )

@@ -21,6 +21,7 @@ from sapalm_lib.solver.result import ConvergenceWarning, Result
 __all__ = ["checked_model", "glrm_problem", "glrm_tables", "problem"]
 
 MODELS = "sparse_pca", "firm_pca", "nmf", "completion", "glrm"
+_RIDGE_FOR_HOLES = 1e-3  # of the data's norm; without one, NMF can fill a hole with anything
 _MOST_WEIGHT = 4.0  # so that a nearly constant column cannot take over
 
 
@@ -122,7 +123,10 @@ def _nmf(data: Dataset, rank: int, penalty: float | None) -> Factorization:
     least = np.fmin.reduce(data.values(), axis=None, initial=0)
     if least < 0:
         raise ValueError(f"nmf needs data that are not negative, and these reach {least:g}.")
-    reg = prox.NonNegative(penalty or 0.0)
+    values = data.values()
+    has_holes = np.isnan(values).any()
+    ridge = _RIDGE_FOR_HOLES * np.sqrt(np.nansum(np.square(values, dtype=float)))
+    reg = prox.NonNegative(penalty or 0.0, ridge if has_holes and penalty is None else 0.0)
     return _factorization(data, rank, reg_x=reg, reg_y=reg)
 
 

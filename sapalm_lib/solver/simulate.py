@@ -120,7 +120,7 @@ def simulate(
     steps.warn_beyond_theory(step, noise, problem.is_regularized)
     start_rng, step_rng, rng, probe_rng, draw_rng = np.random.default_rng(seed).spawn(5)
 
-    with parallel.serial_blas():
+    with parallel.fitting(1):
         x = problem.start(init, start_rng, accelerate=False, threads=1)
         given = step.lipschitz if isinstance(step, steps.PaperStep) else None
         lipschitz = functools.cache(lambda: given or problem.lipschitz(x, step_rng, 1))

@@ -109,7 +109,7 @@ def solve(
             raise ValueError("checkpoint_seconds needs a file to save to. Pass checkpoint too.")
         checkpoint_seconds = checks.nonnegative("checkpoint_seconds", checkpoint_seconds)
 
-    with parallel.fitting():
+    with parallel.fitting(settings.threads):
         if checkpoint is None:
             run = Run(problem, settings, StationarityRule(settings.tol), init)
         else:

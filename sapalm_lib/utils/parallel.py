@@ -6,6 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
 from queue import SimpleQueue
 from typing import NamedTuple, TypeVar
 
@@ -19,10 +20,12 @@ from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.pool import POOL
 
 T = TypeVar("T")
+ThreadCount = Callable[[float], int]  # how many threads may help with this much work
 
 MOST_THREADS = 1024
 MOST_WORK = 1e9  # multiply-adds between two looks at Ctrl-C
 _WORK_PER_THREAD = 2e6  # multiply-adds; a thread costs more to start than less work takes
+_PIECE = 4e6  # multiply-adds, beside which a few calls of NumPy cost little
 
 
 def checked_count(threads: object) -> int | None:
@@ -56,8 +59,11 @@ def default_count(work: float) -> int:
 
 
 def for_one_pass(work: float, most: int) -> int:
-    """The threads for a single pass of this much work, which must pay for their start alone."""
-    return min(default_count(work / 10), most)
+    """The threads for a single pass of this much work."""
+    return min(useful_count(work / 4), most)
+
+
+_allowance: ContextVar[ThreadCount] = ContextVar("allowance", default=default_count)
 
 
 def run(
@@ -94,7 +100,8 @@ def run(
         try:
             begin()
             for helper, step in zip(helpers, steps[1:], strict=True):
-                helper.jobs.put(functools.partial(loop, step))
+                # The context has NumPy's error settings, and the fit's allowance.
+                helper.jobs.put(functools.partial(copy_context().run, loop, step))
             loop(steps[0])
             for _ in steps:
                 finished.get()
@@ -120,6 +127,23 @@ def over_ranges(job: Callable[[int, int], T], size: int, chunk: int, threads: in
 
     run([step] * min(threads, len(starts)))
     return [results[start] for start in starts]
+
+
+def in_pieces(job: Callable[[slice], T], size: int, cost: float) -> list[T]:
+    """job(piece) for slices of range(size), each index of which costs so many multiply-adds.
+
+    It uses the threads that the present fit allows. The pieces do not depend on those.
+    """
+    chunk = max(int(_PIECE / max(cost, 1)), 1)
+    if size <= chunk:
+        return [job(slice(0, size))]
+    threads = _allowance.get()(size * cost / 4)
+    return over_ranges(lambda start, stop: job(slice(start, stop)), size, chunk, threads)
+
+
+def for_each(job: Callable[[int], T], count: int) -> list[T]:
+    """The same for so many jobs, each of which is worth a thread."""
+    return in_pieces(lambda piece: job(piece.start), count, 4 * _PIECE)
 
 
 class Turns:
@@ -192,10 +216,18 @@ def serial_blas() -> Iterator[None]:
 
 
 @contextmanager
-def fitting() -> Iterator[None]:
-    """For a whole fit: BLAS has one thread, and ours last from one pass or pause to the next."""
-    with serial_blas(), POOL.kept():
-        yield
+def fitting(threads: int | ThreadCount) -> Iterator[None]:
+    """For a fit on at most so many threads, which last from one pass or pause to the next.
+
+    BLAS has one thread meanwhile.
+    """
+    allowed = threads if callable(threads) else lambda work: min(useful_count(work), threads)
+    before = _allowance.set(allowed)
+    try:
+        with serial_blas(), POOL.kept():
+            yield
+    finally:
+        _allowance.reset(before)
 
 
 def _has_one_pool(library: LibController) -> bool:

@@ -245,6 +245,7 @@ def test_tiles_have_equal_shares_of_skewed_cells():
     assert np.diff(B.indptr[edges]).max() < 3 * B.nnz / (len(edges) - 1)
 
 
+@pytest.mark.filterwarnings("ignore:Some missing cells")
 def test_memory_follows_the_cells_and_not_their_product_with_the_rank():
     B = skewed(2000, 3000, 2_000_000)
     problem = sp.Factorization(B, 40, zeros_missing=True, offsets=True, **RIDGES)

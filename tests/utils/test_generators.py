@@ -28,4 +28,4 @@ def test_the_draws_are_numpys_and_no_python_runs_in_the_call(bits):
     finally:
         sys.setprofile(None)
     assert drawn == draw.py_func(numpys)
-    assert events.count("call") == 1  # numba's own notice of the compiled function
+    assert events.count("call") <= 1  # numba may give notice of the compiled function

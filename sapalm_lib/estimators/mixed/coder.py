@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sapalm_lib import prox
-from sapalm_lib.estimators.embedding import ThreadCount, embed, signed
+from sapalm_lib.estimators.embedding import embed, signed
 from sapalm_lib.estimators.mixed.factor_analysis import FactorAnalysis
 from sapalm_lib.estimators.mixed.label_codes import Gaussian, LabelCodes, codes_for
 from sapalm_lib.estimators.mixed.working_table import WorkingTable
@@ -17,6 +17,7 @@ from sapalm_lib.losses.base import Loss
 from sapalm_lib.losses.for_labels import Binary, Ordinal
 from sapalm_lib.problems.factorization.model import SQUARED, Offsets, predictions
 from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.parallel import ThreadCount
 
 Labels = Sequence[LabelCodes | None]  # for each column; None for one of numbers
 

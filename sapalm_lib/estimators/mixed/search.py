@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sapalm_lib.estimators.embedding import ThreadCount
 from sapalm_lib.estimators.mixed.factor_analysis import FactorAnalysis, Floors
 from sapalm_lib.estimators.mixed.working_table import WorkingTable
 from sapalm_lib.solver.progress import Progress
 from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.parallel import ThreadCount
 
 ALPHAS = 0.0125, 0.025, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6
 _FIRST_RANK = 8
@@ -51,8 +51,12 @@ class Search:
         while True:
             rank = self.fit(offered, alpha).clear_components()
             if rank < offered or offered >= most:
-                return rank
+                break
             offered *= 2
+        while rank < offered:  # a weak one may have stood only with the help of weaker ones
+            offered = rank
+            rank = self.fit(offered, alpha).clear_components()
+        return rank
 
     def score_alphas(self, rank: int) -> pd.DataFrame:
         """The mean loss of held-out cells, in the form of ``selection.cross_validate``."""

@@ -112,10 +112,10 @@ def multiply(
 
 
 @kernel
-def moments(cells: SparseCells, own_sums: Array, other_sums: Array) -> float:
-    """Add up the cells along each side, and return the sum of their squares."""
+def moments(cells: SparseCells, start: int, stop: int, own_sums: Array, other_sums: Array) -> float:
+    """Add up these rows' cells along each side, and return the sum of their squares."""
     squares = 0.0
-    for i in range(len(own_sums)):
+    for i in range(start, stop):
         total = 0.0
         for cell in range(cells.indptr[i], cells.indptr[i + 1]):
             value = np.float64(cells.values[cell])

@@ -15,21 +15,51 @@ class Compressed(NamedTuple):
     weights: Array  # empty if all are 1
 
 
+class Unsorted(NamedTuple):
+    """Cell t belongs to vector own[t]."""
+
+    own: Array
+    other: Array  # its index along the other side; or empty, and then
+    indptr: Array  # the cells are in that order, and each index begins here
+    values: Array
+    weights: Array
+
+
 @kernel
-def compress(out: Compressed, own: Array, other: Array, values: Array, weights: Array) -> None:
-    """Fill out from triples, by a counting sort. Its indptr is zeros, with a spare one last."""
-    ends = out.indptr
+def count(own: Array, counts: Array) -> None:
+    """Add one for each cell."""
     for i in own:
-        ends[i + 2] += 1
-    for i in range(2, len(ends)):
-        ends[i] += ends[i - 1]
-    for cell in range(len(own)):
-        place = ends[own[cell] + 1]
-        ends[own[cell] + 1] = place + 1
-        out.indices[place] = other[cell]
-        out.values[place] = values[cell]
-        if len(weights):
-            out.weights[place] = weights[cell]
+        counts[i] += 1
+
+
+@kernel
+def find_places(counts: Array, indptr: Array) -> None:
+    """Turn each share's counts into the places of its first cells, and fill indptr."""
+    place = 0
+    for i in range(counts.shape[1]):
+        for share in range(len(counts)):
+            cells = counts[share, i]
+            counts[share, i] = place
+            place += cells
+        indptr[i + 1] = place
+
+
+@kernel
+def scatter(out: Compressed, cells: Unsorted, start: int, stop: int, places: Array) -> None:
+    """Move these cells to the next free places of their vectors."""
+    other = 0
+    for cell in range(start, stop):
+        if len(cells.other):
+            other = cells.other[cell]
+        else:
+            while cells.indptr[other + 1] <= cell:
+                other += 1
+        place = places[cells.own[cell]]
+        places[cells.own[cell]] = place + 1
+        out.indices[place] = other
+        out.values[place] = cells.values[cell]
+        if len(cells.weights):
+            out.weights[place] = cells.weights[cell]
 
 
 @kernel

@@ -78,7 +78,10 @@ def add_product_transposed(out: Array, F: Array, B: Array) -> None:
                 k, stop = b * len(F) // blocks, (b + 1) * len(F) // blocks
                 share = np.int64(B.ctypes.data) + (j + b * (end - j) // blocks) * B.itemsize
                 for i in range(top, min(top + band, len(B)), WIDTH):
-                    hint = share + (i + band) * stride, VECTOR_BYTES // blocks, stride
+                    later = (i + band) * stride
+                    if i + band >= len(B):  # the first band is next, further to the right
+                        later += (end - j) * B.itemsize - len(B) * stride
+                    hint = share + later, VECTOR_BYTES // blocks, stride
                     piece = B[i : i + WIDTH, j:end]
                     add_dots(out[k:stop, i : i + WIDTH], F[k:stop, j:end], piece, hint)
 

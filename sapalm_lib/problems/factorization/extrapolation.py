@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from sapalm_lib.problems.factorization.model import squared_lengths
+from sapalm_lib.utils import parallel
 from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.wide import squared_lengths
 
 _WILD = 3.0  # times the largest observed cell
 _SUSPECTS = 16  # the longest rows of the predictions, and as many columns
@@ -25,5 +26,10 @@ def wild_prediction_warning(X: Array, Y: Array, largest_cell: float, remedy: str
 
 
 def _largest_in_longest_rows(X: Array, Y: Array) -> float:
-    longest = np.argsort(squared_lengths(X, Y))[-_SUSPECTS:]
-    return float(abs(X[:, longest].T @ Y).max())
+    count = min(_SUSPECTS, X.shape[1])
+    suspects = X[:, np.argpartition(squared_lengths(X, Y), -count)[-count:]].T
+
+    def largest(piece: slice) -> float:
+        return float(abs(suspects @ Y[:, piece]).max())
+
+    return max(parallel.in_pieces(largest, Y.shape[1], suspects.size + 200))

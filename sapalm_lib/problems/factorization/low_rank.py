@@ -11,7 +11,7 @@ from sapalm_lib.kernels.scheduling.state import VIOLATION
 from sapalm_lib.problems.base import Problem, Refinement, Sizes, typical_share
 from sapalm_lib.problems.factorization.extrapolation import wild_prediction_warning
 from sapalm_lib.problems.factorization.layout import Layout
-from sapalm_lib.problems.factorization.model import Offsets, dead_components, squared_lengths
+from sapalm_lib.problems.factorization.model import Offsets, dead_components
 from sapalm_lib.problems.factorization.refinement import ComponentRefinement
 from sapalm_lib.problems.factorization.svd import leading_singular
 from sapalm_lib.problems.workers import Plan, Workers
@@ -19,6 +19,7 @@ from sapalm_lib.prox.base import ENTRY, VECTOR
 from sapalm_lib.steps import LONGEST_STEP, Rule
 from sapalm_lib.utils import checks, memory, parallel
 from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.wide import squared_lengths
 
 
 class Source(Protocol):

@@ -59,12 +59,6 @@ def dead_components(X: Array, Y: Array) -> Array:
     return np.flatnonzero(~(X.any(axis=1) & Y.any(axis=1)))
 
 
-def squared_lengths(X: Array, Y: Array) -> Array:
-    """Of the rows of X.T @ Y, which is not formed."""
-    X, Y = X.astype(np.float64, copy=False), Y.astype(np.float64, copy=False)
-    return np.asarray(np.einsum("ki,ki->i", X, (Y @ Y.T) @ X))
-
-
 def free_scale_warning(
     regs: Regularizers,
     factors: str = "XY",

@@ -12,6 +12,7 @@ from sapalm_lib.problems.factorization.svd import Triplets
 from sapalm_lib.problems.workers import Mode, run_epochs
 from sapalm_lib.prox.base import VECTOR, VERTEX
 from sapalm_lib.steps import Rule
+from sapalm_lib.utils import parallel, wide
 from sapalm_lib.utils.arrays import Array
 
 _TRIAL_EPOCHS = 3
@@ -79,14 +80,16 @@ class ComponentRefinement:
         views = self._layout.factors(x)
         X, Y = map(np.ascontiguousarray, views)
         reg_x, reg_y = (reg.handle(self._rank) for reg in self._regs)
-        buffer = np.empty(max(*self._layout.shape, self._rank))
-        pair = rescaling.Pair(X, Y, reg_x, reg_y, buffer)
+        longest = max(*self._layout.shape, self._rank)
         # A regularizer on vectors ties the components' scales together.
         together = self._rank if max(reg_x.scope, reg_y.scope) >= VECTOR else 1
-        at_once = max(together, 10**6 // len(buffer))  # between two looks at Ctrl-C
-        descent = 0.0
-        for k in range(0, self._rank, at_once):
-            descent += rescaling.rescale(pair, k, min(k + at_once, self._rank), together)
+
+        def job(groups: slice) -> float:
+            pair = rescaling.Pair(X, Y, reg_x, reg_y, np.empty(longest))
+            first, end = groups.start * together, groups.stop * together
+            return rescaling.rescale(pair, first, end, together)
+
+        descent = sum(parallel.in_pieces(job, self._rank // together, 50 * longest))
         views[0][:] = X
         views[1][:] = Y
         if x.dtype == np.float32:  # rounding may have crossed a constraint
@@ -129,7 +132,7 @@ class ComponentRefinement:
 
 
 def _is_nearly_dependent(F: Array) -> bool:
-    gram = np.matmul(F, F.T, dtype=np.float64)
+    gram = wide.inner(F, F)
     norms = np.sqrt(gram.diagonal())
     if not 0 < norms.min() <= norms.max() < 1e150:
         return True

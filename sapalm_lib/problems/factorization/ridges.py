@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from sapalm_lib.problems.factorization.model import Offsets
+from sapalm_lib.utils import wide
 from sapalm_lib.utils.arrays import Array
 
 
@@ -27,7 +28,10 @@ def change_basis(factors: tuple[Array, Array], mus: list[float], weights: list[A
     With weighted Gram matrices A A^T and B B^T, the SVD of A^T B gives that basis.
     """
     X, Y = factors
-    grams = [mu * _gram(F, w) for F, mu, w in zip(factors, mus, weights, strict=True)]
+    grams = [
+        mu * wide.inner(F, F, np.broadcast_to(w, F.shape[1]))
+        for F, mu, w in zip(factors, mus, weights, strict=True)
+    ]
     if not np.isfinite(grams).all():
         return 0.0
     A, B = (vectors * np.sqrt(abs(values)) for values, vectors in map(np.linalg.eigh, grams))
@@ -35,18 +39,5 @@ def change_basis(factors: tuple[Array, Array], mus: list[float], weights: list[A
     if not values[-1] > 1e3 * np.finfo(X.dtype).eps * values[0]:
         return 0.0
     for F, turn in (X, right @ B.T), (Y, left.T @ A.T):
-        turn = (turn / np.sqrt(values)[:, None]).T.astype(F.dtype)
-        for start in range(0, F.shape[1], 2**14):
-            vectors = F.T[start : start + 2**14]
-            vectors[:] = vectors @ turn
+        wide.combine(F, turn / np.sqrt(values)[:, None], F)
     return float(0.5 * np.trace(grams[0] + grams[1]) - values.sum())
-
-
-def _gram(F: Array, weights: Array) -> Array:
-    """F diag(weights) F^T in float64, without a copy of F."""
-    total = np.zeros((len(F), len(F)))
-    weights = np.broadcast_to(weights, F.shape[1])
-    for start in range(0, F.shape[1], 2**12):
-        piece = F[:, start : start + 2**12].astype(float)
-        total += (piece * weights[start : start + 2**12]) @ piece.T
-    return total

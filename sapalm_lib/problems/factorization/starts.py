@@ -9,6 +9,7 @@ from sapalm_lib.problems.factorization.model import Model, Regularizers
 from sapalm_lib.problems.factorization.svd import Triplets, leading_singular
 from sapalm_lib.prox import Simplex
 from sapalm_lib.prox.base import COMPONENT, ENTRY, VECTOR
+from sapalm_lib.utils import parallel, wide
 from sapalm_lib.utils.arrays import Array
 
 _DOUBLE = np.dtype(np.float64)
@@ -68,7 +69,7 @@ def varimax(matrix: Matrix, rank: int, rng: np.random.Generator, threads: int) -
         score = gains.sum()
     turn = turn[np.argsort(-np.linalg.norm(turn * values, axis=1))]
     X, Y = (np.zeros((rank, size)) for size in matrix.shape)
-    X[:found] = turn @ U
+    wide.combine(X[:found], turn, U)
     Y[:found] = matrix.norm * turn @ loadings
     return [X, Y]
 
@@ -95,15 +96,31 @@ def place_pairs(factors: list[Array], rows: Array, triplets: Triplets, regs: Reg
     """
     U, values, V = triplets
     used = rows[: len(values)]
+
+    def job(piece: slice) -> Array:
+        return _place_some(factors, used[piece], Triplets(U[piece], values[piece], V[piece]), regs)
+
+    are_independent = all(reg.scope == ENTRY for reg in regs)
+    if are_independent:
+        dead = parallel.in_pieces(job, len(used), 200 * (U.shape[1] + V.shape[1]))
+    else:
+        dead = [job(slice(None))]
+    return np.concatenate([*dead, rows[len(used) :]])
+
+
+def _place_some(factors: list[Array], rows: Array, triplets: Triplets, regs: Regularizers) -> Array:
+    U, values, V = triplets
     roots = np.sqrt(values)[:, None]
 
     def projected(axis: int, block: Array) -> Array:
         reg = regs[axis]
+        if reg.scope == ENTRY:
+            return reg.project(block)
         if isinstance(reg, Simplex) and reg.scope == COMPONENT:
             block = np.maximum(block, 0)  # projected at its own size, it would keep few entries
             block /= np.maximum(block.sum(axis=1, keepdims=True), 1e-300)
-        factors[axis][used] = block
-        return reg.project(factors[axis])[used]
+        factors[axis][rows] = block
+        return reg.project(factors[axis])[rows]
 
     def overlap(x: Array, y: Array) -> Array:
         return np.asarray(np.vecdot(x, U) * np.vecdot(y, V))[:, None]
@@ -117,9 +134,9 @@ def place_pairs(factors: list[Array], rows: Array, triplets: Triplets, regs: Reg
         ratio = roots**2 * overlap(*pair) / np.where(squares, squares, 1)
         if abs(ratio - 1).max(initial=0) > 1e-6:
             pair[axis] = projected(axis, ratio * pair[axis])
-    factors[0][used], factors[1][used] = pair
+    factors[0][rows], factors[1][rows] = pair
     alive = pair[0].any(axis=1) & pair[1].any(axis=1)
-    return np.concatenate([used[~alive], rows[len(used) :]])
+    return np.asarray(rows[~alive])
 
 
 def _place_examples(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sapalm_lib.inputs.matrix import Matrix
+from sapalm_lib.utils import wide
 from sapalm_lib.utils.arrays import Array
 
 _ROUNDS = 3  # With fewer, more fits end in a poor local minimum.
@@ -32,8 +33,10 @@ def leading_singular(
     """
 
     def multiply(F: Array, axis: int) -> Array:
-        product = matrix.multiply(F, axis, threads).astype(np.float64)
-        return product if minus is None else product - (F @ minus[1 - axis].T) @ minus[axis]
+        product = matrix.multiply(F, axis, threads)
+        if minus is None:
+            return product
+        return product - wide.product(wide.inner(F, minus[1 - axis]), minus[axis])
 
     # The random draws, and the last decomposition, are along the shorter side.
     long_axis = int(matrix.shape[1] > matrix.shape[0])
@@ -49,7 +52,7 @@ def leading_singular(
             _, _, short = _decompose(multiply(_orthonormal(multiply(short, long_axis)), short_axis))
         basis = _orthonormal(multiply(short, long_axis))
         left, values, short = _decompose(multiply(basis, short_axis))
-        long = left[:, :count].T @ basis
+        long = wide.product(left[:, :count].T, basis)
     rounding = 100 * np.finfo(matrix.dtype).eps * matrix.norm
     count = min(count, int((values > rounding).sum()))
     U, V = (long, short) if long_axis == 0 else (short, long)
@@ -58,19 +61,19 @@ def leading_singular(
 
 def _orthonormal(F: Array) -> Array:
     """Rows that span those of F. Where it is accurate, the Gram matrix is far faster than QR."""
-    gram = F @ F.T
+    gram = wide.inner(F, F)
     norms = np.sqrt(gram.diagonal())
     if norms.all():
         values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
         if values[0] > 1e-9 * values[-1]:
-            return np.asarray((vectors / np.sqrt(values) / norms[:, None]).T @ F)
-    return np.linalg.qr(F.T)[0].T
+            return wide.product((vectors / np.sqrt(values) / norms[:, None]).T, F)
+    return np.linalg.qr(F.T.astype(np.float64))[0].T
 
 
 def _decompose(F: Array) -> tuple[Array, Array, Array]:
     """The SVD of a wide matrix."""
     if F.size < 2000:
-        return np.linalg.svd(F, full_matrices=False)
+        return np.linalg.svd(F.astype(np.float64), full_matrices=False)
     basis = _orthonormal(F)
-    left, values, right = np.linalg.svd(F @ basis.T)
-    return left, values, right @ basis
+    left, values, right = np.linalg.svd(wide.inner(F, basis))
+    return left, values, wide.product(right, basis)
