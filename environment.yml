@@ -5,14 +5,15 @@ channels:
 dependencies:
   - python>=3.11
   - joblib>=1.4
-  - numba>=0.62
+  - numba>=0.62,<0.69
   - numpy>=2.0
   - openpyxl>=3.1
   - pandas>=2.2
   - scikit-learn>=1.6
-  - scipy>=1.13
+  - scipy>=1.13.1
   - threadpoolctl>=3.5
   - tqdm>=4.66
+  - h5py>=3.11
   - ipykernel>=6.29
   - ipywidgets>=8.1
   - jupyterlab>=4.2
