@@ -2,7 +2,6 @@
 
 import io
 import math
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -14,7 +13,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from sapalm_lib.files.source import Source
+from sapalm_lib.files.source import Source, optional_module
 from sapalm_lib.inputs.conversion import undamaged
 from sapalm_lib.utils.arrays import Array, Sparse, npy_header
 
@@ -22,7 +21,7 @@ from sapalm_lib.utils.arrays import Array, Sparse, npy_header
 _CONVERT_MAT = """
 import sys, numpy, scipy.io, scipy.sparse
 path, name, out = sys.argv[1:]
-A = scipy.io.loadmat(path, variable_names=[name])[name]
+A = scipy.io.loadmat(path, appendmat=False, variable_names=[name])[name]
 if scipy.sparse.issparse(A):
     scipy.sparse.save_npz(out, A, compressed=False)
 else:
@@ -47,7 +46,7 @@ def read_npy(source: Source, mmap: bool = False) -> Array:
         if mmap and not isinstance(file, io.BufferedReader):
             raise source.error("it is compressed, so mmap=True cannot map it. Unpack it first.")
         shape, dtype = npy_header(file)
-        _check_matrix(source, shape, dtype)
+        check_matrix(source, shape, dtype)
         file.seek(0)
         if mmap:
             array = np.load(source.path, mmap_mode="r", allow_pickle=False)
@@ -69,7 +68,7 @@ def read_npz(source: Source) -> Array | Sparse:
             for shape, dtype in headers.values():
                 source.require(math.prod(shape) * dtype.itemsize, "the matrix in it")
             file.seek(0)
-            return _checked_sparse(source, scipy.sparse.load_npz(file))
+            return checked_sparse(source, scipy.sparse.load_npz(file))
 
         matrices = [
             name
@@ -78,17 +77,14 @@ def read_npz(source: Source) -> Array | Sparse:
         ]
         name = source.chosen("array", list(headers), matrices or list(headers))
         shape, dtype = headers[name]
-        _check_matrix(source, shape, dtype)
+        check_matrix(source, shape, dtype)
         _check_memory(source, shape, dtype)
         return np.lib.format.read_array(archive.open(f"{name}.npy"), allow_pickle=False)
 
 
 def read_mat(source: Source) -> Array | Sparse:
     """One variable of a MATLAB file."""
-    with source.opened() as file, tempfile.TemporaryDirectory() as folder:
-        unpacked = Path(folder) / "plain.mat"
-        with unpacked.open("wb") as copy:
-            shutil.copyfileobj(file, copy)
+    with source.unpacked() as unpacked, tempfile.TemporaryDirectory() as folder:
         name = _chosen_variable(source, unpacked)
         converted = Path(folder) / "matrix.npz"
         _convert_mat(unpacked, name, converted)
@@ -101,7 +97,8 @@ def _chosen_variable(source: Source, unpacked: Path) -> str:
     """The name of the variable to read, once its type and its size have been checked."""
     from scipy.io import whosmat
 
-    variables = {name: _Variable(shape, kind) for name, shape, kind in whosmat(unpacked)}
+    listing = whosmat(str(unpacked), appendmat=False)
+    variables = {name: _Variable(shape, kind) for name, shape, kind in listing}
     matrices = [
         name
         for name, variable in variables.items()
@@ -113,7 +110,7 @@ def _chosen_variable(source: Source, unpacked: Path) -> str:
         raise source.error(
             f"{name!r} is a {variable.matlab_class} array. Save the matrix as a plain variable."
         )
-    _check_matrix(source, variable.shape, np.dtype(float))
+    check_matrix(source, variable.shape, np.dtype(float))
     if variable.matlab_class != "sparse":
         _check_memory(source, variable.shape, np.dtype(float))
     return name
@@ -129,12 +126,9 @@ def _convert_mat(mat: Path, name: str, npz: Path) -> None:
 
 def read_parquet(source: Source) -> pd.DataFrame:
     """A table, with the types that it was saved with."""
-    try:
-        import pyarrow.parquet
-    except ImportError:
-        raise ImportError("Reading Parquet needs pyarrow. Run `pip install pyarrow`.") from None
+    parquet = optional_module("pyarrow.parquet", "Parquet")
     with source.opened() as file:
-        table = pyarrow.parquet.ParquetFile(file)
+        table = parquet.ParquetFile(file)
         rows = table.metadata.num_rows
         columns = table.metadata.num_columns
         source.require(16 * rows * columns, f"its table of {rows:,} x {columns:,}")
@@ -147,7 +141,8 @@ def _has_two_axes(shape: tuple[int, ...]) -> bool:
     return sum(size > 1 for size in shape) >= 2
 
 
-def _check_matrix(source: Source, shape: tuple[int, ...], dtype: np.dtype) -> None:
+def check_matrix(source: Source, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    """Refuse an array that is no matrix of real numbers."""
     if dtype.hasobject:
         raise source.error(
             "it holds Python objects, and unpickling them could run any code. Save plain numbers."
@@ -165,9 +160,16 @@ def _check_memory(source: Source, shape: tuple[int, ...], dtype: np.dtype) -> No
     source.require(math.prod(shape) * dtype.itemsize, f"its array of {sizes}", remedy)
 
 
-def _checked_sparse(source: Source, A: Sparse) -> Sparse:
-    _check_matrix(source, A.shape, A.dtype)
+def checked_sparse(source: Source, A: Sparse) -> Sparse:
+    """As a CSR array of floats that has each cell once. Repeated ones add up, with a warning."""
+    check_matrix(source, A.shape, A.dtype)
     source.require(8 * sum(A.shape), f"its matrix of {A.shape[0]:,} x {A.shape[1]:,}")
     if A.format == "bsr":
         A.check_format()
-    return undamaged(A, "the matrix").tocsr()
+    A = undamaged(A, "the matrix")
+    entries = A.nnz
+    A = A.tocsr()
+    A.sum_duplicates()
+    if A.nnz < entries:
+        source.warn(f"{entries - A.nnz} entries repeat a cell, and were added up.")
+    return A

@@ -2,10 +2,13 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Literal, TypedDict
 
+import numpy as np
 import pandas as pd
+
+from sapalm_lib.utils.arrays import Array
 
 
 class _Precision(TypedDict, total=False):
@@ -19,7 +22,7 @@ EXACT: _Precision = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 
 # In a column of numbers these count in any case, and so does "none".
 MISSING = frozenset(["", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>"])
-_MISSING_NUMBER = frozenset(mark.lower() for mark in [*MISSING, "none", "-nan"])
+MISSING_NUMBER = frozenset(mark.lower() for mark in [*MISSING, "none", "-nan"])
 
 _GAPS = " '\u2019\u00a0\u2009\u202f"  # which separate thousands in either convention
 
@@ -42,6 +45,7 @@ def _to_python(decimal: str, thousands: str) -> dict[int, int | None]:
 _PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _TO_PYTHON = {".": _to_python(".", ","), ",": _to_python(",", ".")}
 
+_PLAIN = re.compile(r"-?\d+(?:\.\d+)?", re.ASCII)  # what most numbers are, and quicker to match
 _UNIT = "[$%\u20ac\u00a3\u00a5]"
 _DECORATED = re.compile(rf"[-+(<>]?{_UNIT}? ?-?\d[\d.,{_GAPS}]*({_UNIT}|(?<= )[a-zµ°/]{{1,3}})?\)?")
 _DATE = re.compile(r"\d+\.\d\d?\.\d+")
@@ -49,12 +53,14 @@ _DATE = re.compile(r"\d+\.\d\d?\.\d+")
 
 def is_missing(cell: str) -> bool:
     """Whether the cell, in a column of numbers, is missing."""
-    return cell.lower() in _MISSING_NUMBER
+    return cell.lower() in MISSING_NUMBER
 
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a number, with either decimal mark."""
-    return bool(_PATTERNS["."].fullmatch(cell) or _PATTERNS[","].fullmatch(cell))
+    return bool(
+        _PLAIN.fullmatch(cell) or _PATTERNS["."].fullmatch(cell) or _PATTERNS[","].fullmatch(cell)
+    )
 
 
 def is_word(cell: str) -> bool:
@@ -64,9 +70,18 @@ def is_word(cell: str) -> bool:
 
 def number(cell: str, decimal: str = ".") -> float:
     """The cell's value, or NaN if it has none under this decimal mark."""
+    if decimal == "." and _PLAIN.fullmatch(cell):
+        return float(cell)
     if not _PATTERNS[decimal].fullmatch(cell):
         return math.nan
     return float(cell.translate(_TO_PYTHON[decimal]))
+
+
+def numbers(cells: Sequence[str], decimal: str, marks: Collection[str]) -> tuple[Array, Array]:
+    """The values of these cells, and which of them are strays: neither numbers nor missing."""
+    values = np.array([number(cell, decimal) for cell in cells], float)
+    absent = np.array([cell in marks or is_missing(cell) for cell in cells], bool)
+    return np.where(absent, np.nan, values), np.isnan(values) & ~absent
 
 
 def holds_numbers(counts: Mapping[str, int]) -> bool:

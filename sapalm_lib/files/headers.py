@@ -1,17 +1,19 @@
 """Where a table starts among its first rows, and whether it has a header."""
 
-import itertools
+import re
 from collections import Counter
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from sapalm_lib.files.cell_text import holds_numbers, is_missing, is_number, is_word, number
-from sapalm_lib.files.records import SEP, Record, usual_width
+from sapalm_lib.files import number_headers
+from sapalm_lib.files.cell_text import holds_numbers, is_missing, is_number, is_word
+from sapalm_lib.files.number_headers import Column, count_up, figures
+from sapalm_lib.files.records import SEP, is_comment, usual_width
+from sapalm_lib.files.sheets import Sheet
 from sapalm_lib.files.source import Source
 
 Row = list[str]
+
+_PLACEHOLDER = re.compile(r"[-?.*_]+")  # which people write for a missing cell, and not for a name
 
 
 class Head(NamedTuple):
@@ -19,60 +21,53 @@ class Head(NamedTuple):
 
     start: int  # the first line of data
     names: Row | None
-    columns: list[Row]  # their first cells
+    columns: list[Row]  # their first cells, with NA for any word that marks a missing one
 
 
-class _Column(NamedTuple):
-    """A cell that may be a name, and the cells beneath it."""
-
-    top: str
-    below: Row
-    numeric: bool  # whether those beneath are meant as numbers
-
-
-def is_comment(record: Record, width: int) -> bool:
-    """Whether a line starts with "# ", or with "#" and is no row. "#1" can be a label."""
-    _, text, marked = record
-    if marked:
-        return True
-    if not text.startswith("#"):
-        return False
-    return text.count(SEP) + 1 < width or SEP not in text.strip()
-
-
-def find(source: Source, records: list[Record], triples: bool) -> Head:
+def find(sheet: Sheet, triples: bool) -> Head:
     """Skip any title, and take the header if there is one."""
-    cells = {line: [cell.strip() for cell in text.split(SEP)] for line, text, _ in records}
-    width = usual_width(cells[line] for line, _, marked in records if not marked)
-    lines = [
-        line
-        for line, text, marked in records
-        if not is_comment((line, text, marked), max(width, 2))
-    ]
-    rows = [_trimmed(cells[line], width) for line in lines]
-    if not rows:
+    source = sheet.source
+    cells = {line: [cell.strip() for cell in text.split(SEP)] for line, text, _ in sheet.first}
+    width = usual_width(len(cells[line]) for line, _, marked in sheet.first if not marked)
+    lines = [record[0] for record in sheet.first if not is_comment(record, max(width, 2))]
+    written = [_trimmed(cells[line], width) for line in lines]
+    if not written:
         raise source.error("it has no rows. Check that it is the right file, and any skip.")
+    marks = set(filter(is_word, source.marks()))
+    rows = [["NA" if cell in marks else cell for cell in row] for row in written]
+    header = True if sheet.preamble and source.header is None else source.header
 
     top = _count_notes(rows, width)  # the first row of data, as far as is known
     names = None
-    if source.header is not False:
-        is_header = _starts_with_header(source, lines[top], rows[top:], width, triples)
+    if header is not False:
+        is_header = _starts_with_header(source, header, lines[top], rows[top:], width, triples)
         if top > 0 and not is_header:
             names = _header_lacking_a_cell(rows[top - 1], _columns(rows[top:], width))
         if names is not None:
             width = len(names)
-        elif is_header or source.header:
-            names = rows[top]
+        elif is_header or header:
+            names = _checked_names(source, lines[top], written[top], width)
             top += 1
     if names is None:  # then only lone titles go, since the other notes may be rows with holes
         top = _count_lone_titles(rows[:top], _columns(rows[top:], width))
         above = _trimmed(cells.get(lines[top] - 1, []), width)  # as np.savetxt writes a header
-        if source.header is None and len(above) == width > 1 and all(map(is_word, above)):
+        if header is None and len(above) == width > 1 and all(map(is_word, above)):
             names = above
     if top == len(rows):
         raise source.error("it has a header and no rows. Pass header=False if that line is data.")
     data = [_trimmed(row, width) for row in rows[top:]]
+    if names is not None and header is None and not triples:
+        _report_second_header(source, lines[top], data, width)
     return Head(lines[top], names, _columns(data, width))
+
+
+def _checked_names(source: Source, line: int, row: Row, width: int) -> Row:
+    if len(row) != width:
+        raise source.error(
+            f"line {line} has {len(row)} names, and the table has {width} columns. Correct the "
+            "header, or pass sep if the split is wrong, or skip if the table starts below it."
+        )
+    return row
 
 
 def _trimmed(row: Row, width: int) -> Row:
@@ -126,7 +121,7 @@ def _header_lacking_a_cell(row: Row, columns: list[Row]) -> Row | None:
     if not any(columns[-1]):
         return row
     first = columns[0]
-    like_labels = not holds_numbers(Counter(first)) or _count_up(first)
+    like_labels = not holds_numbers(Counter(first)) or count_up(first)
     distinct = len(set(first)) == len(first)
     if like_labels and distinct and len(row) > 1:
         return ["", *row]
@@ -134,120 +129,108 @@ def _header_lacking_a_cell(row: Row, columns: list[Row]) -> Row | None:
 
 
 def _starts_with_header(
-    source: Source, line: int, rows: list[Row], width: int, triples: bool
+    source: Source, header: bool | None, line: int, rows: list[Row], width: int, triples: bool
 ) -> bool:
     """Whether the first of these rows, which is on this line, names the columns."""
     row = rows[0]
     # Ids can be anything, so a third cell that is a number makes a rating.
-    if triples and len(row) > 2 and is_number(row[2]) and not _count_up(row):
+    if triples and len(row) > 2 and is_number(row[2]) and not count_up(row):
         return False
-    columns = [
-        _Column(top, below, holds_numbers(Counter(below[:50])))
-        for top, below in zip(row, _columns(rows[1:], width), strict=False)
-        if any(below)
-    ]
+    columns = _under_first_row(rows, width)
     if not columns or len(row) != width:
         return not any(map(is_number, row))
     if _tops_are_names(columns):
         return True
-    if source.header is None:
-        _report_doubt(source, line, row, columns)
+    points = (
+        0 if triples or _recurs(columns) else number_headers.points(columns, source.sentinels())
+    )
+    if points >= number_headers.CERTAIN:
+        return True
+    if header is None:
+        _report_doubt(source, line, row, columns, points)
     return False
 
 
-def _tops_are_names(columns: list[_Column]) -> bool:
-    # A word that comes again beneath itself is a category.
-    recurs = any(
+def _under_first_row(rows: list[Row], width: int) -> list[Column]:
+    return [
+        Column(top, below, holds_numbers(Counter(below[:50])))
+        for top, below in zip(rows[0], _columns(rows[1:], width), strict=False)
+        if any(below)
+    ]
+
+
+def _recurs(columns: list[Column]) -> bool:
+    """Whether a word comes again beneath itself, which makes it a category."""
+    return any(
         column.top and column.top in column.below for column in columns if not column.numeric
     )
+
+
+def _tops_are_names(columns: list[Column]) -> bool:
+    recurs = _recurs(columns)
     all_named = all(column.top for column in columns[1:])
     if not any(column.numeric for column in columns):
         return all_named and not recurs
     if all_named and not recurs and _has_empty_corner(columns):
         return True
+    if number_headers.are_positions_or_years(columns):
+        return True
 
     words = _words_over_numbers(columns)
-    figures = _figures(columns)
-    if _are_positions_or_years(figures):
-        return True
-    if words == [columns[0].top] and _only_tops_rise(figures):
+    names = [word for word in words if not _PLACEHOLDER.fullmatch(word)]
+    if names == words == [columns[0].top] and number_headers.only_tops_are_ordered(columns):
         return True
     holes = sum(column.top != "" and is_missing(column.top) for column in columns if column.numeric)
-    return not recurs and len(words) > len(figures) + holes
+    return not recurs and len(names) > len(figures(columns)) + holes
 
 
-def _report_doubt(source: Source, line: int, row: Row, columns: list[_Column]) -> None:
+def _report_doubt(source: Source, line: int, row: Row, columns: list[Column], points: int) -> None:
     """Refuse, or warn of, a row that is taken for data and has something of a header."""
     if words := _words_over_numbers(columns):
         column = row.index(words[0]) + 1
         raise source.error(
             f"line {line} could be a header, or a row with a stray {words[0]!r} in column "
-            f"{column}. Pass header=True or header=False, or skip={line} to leave it out."
+            f"{column}. Pass header=True or header=False, or skip={line} to leave it out, or "
+            f"missing={words[0]!r} if that marks a missing cell."
         )
-    figures = _figures(columns)
-    if len(figures) >= 8 and _only_tops_rise(figures):
+    if points >= number_headers.DOUBTFUL:
         source.warn(
-            f"the numbers in line {line} rise like names, but were read as data. Pass header=True "
-            "or header=False."
+            f"line {line} may be a header of numbers, but was read as data. Pass header=True or "
+            "header=False."
         )
 
 
-def _words_over_numbers(columns: list[_Column]) -> Row:
+def _report_second_header(source: Source, line: int, rows: list[Row], width: int) -> None:
+    """Warn of numbers that look like names, beneath a header. Words there are refused later."""
+    columns = _under_first_row(rows, width)
+    if not columns or _recurs(columns) or _words_over_numbers(columns[1:]):
+        return
+    if number_headers.points(columns, source.sentinels()) >= number_headers.CERTAIN:
+        source.warn(
+            f"it may have two header rows, but line {line} was read as data. Pass skip={line - 1} "
+            "to take the names from that line, or header=True if it is data."
+        )
+
+
+def is_another_header(head: Head, row: int) -> bool:
+    """Whether this row, among the first, has words above most of the columns of numbers."""
+    if row > 2 or row + 1 >= len(head.columns[0]):
+        return False
+    rows = [list(cells) for cells in zip(*head.columns, strict=True)]
+    columns = _under_first_row(rows[row:], len(head.columns))
+    names = [word for word in _words_over_numbers(columns) if not _PLACEHOLDER.fullmatch(word)]
+    return len(names) > max(1, len(figures(columns)))
+
+
+def _words_over_numbers(columns: list[Column]) -> Row:
     return [column.top for column in columns if column.numeric and is_word(column.top)]
 
 
-def _figures(columns: list[_Column]) -> list[_Column]:
-    """The columns of numbers whose top cell is a number too."""
-    return [column for column in columns if column.numeric and is_number(column.top)]
-
-
-def _has_empty_corner(columns: list[_Column]) -> bool:
+def _has_empty_corner(columns: list[Column]) -> bool:
     """Whether the first column has labels and no name, as when pandas writes its index."""
     first = columns[0]
     if len(columns) == 1 or first.top or not all(first.below):
         return False
-    rows_counted = len(first.below) > 1 and _count_up(first.below)
-    columns_counted = _count_up([column.top for column in _figures(columns)], starts=("0",))
+    rows_counted = len(first.below) > 1 and count_up(first.below)
+    columns_counted = count_up([column.top for column in figures(columns)], starts=("0",))
     return not first.numeric or rows_counted or columns_counted
-
-
-def _count_up(cells: Row, starts: tuple[str, ...] = ("0", "1")) -> bool:
-    """Whether they are 0, 1, 2, ... or 1, 2, 3, ..."""
-    if not cells or cells[0] not in starts:
-        return False
-    return all(cell == str(n) for n, cell in enumerate(cells, int(cells[0])))
-
-
-def _only_tops_rise(figures: list[_Column]) -> bool:
-    """Whether the top cells rise from left to right, as wavelengths do, and some row does not."""
-    tops = [column.top for column in figures]
-    rows = zip(*(column.below for column in figures), strict=True)
-    return _rise(tops) and not all(map(_rise, rows))
-
-
-def _rise(cells: Sequence[str]) -> bool:
-    values = [number(cell.replace(",", ".")) for cell in cells]
-    return len(values) > 2 and all(a < b for a, b in itertools.pairwise(values))
-
-
-def _are_positions_or_years(figures: list[_Column]) -> bool:
-    """Whether the top cells are such numbers, and unlike most of the cells beneath them."""
-    tops = [column.top for column in figures]
-    if not tops or not all(top.isdecimal() for top in tops):
-        return False
-    below = [cell for column in figures for cell in column.below[:20] if is_number(cell)]
-    if len(tops) > 1 and _count_up(tops):
-        fractions = sum(not cell.lstrip("-").isdecimal() for cell in below)
-        return 2 * fractions > len(below)
-
-    years = np.array(tops, float)
-    steps = set(np.diff(years))
-    evenly_spaced = len(steps) == 1 and 0 < abs(steps.pop()) <= 10
-    if not evenly_spaced or not all(map(_could_be_a_year, years)):
-        return False
-    years_below = sum(_could_be_a_year(number(cell)) for cell in below)
-    return 2 * years_below < len(below)
-
-
-def _could_be_a_year(value: float) -> bool:
-    return 1800 <= value <= 2200

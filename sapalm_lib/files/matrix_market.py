@@ -15,10 +15,10 @@ import pandas as pd
 import scipy.sparse
 
 from sapalm_lib.files import cell_text
+from sapalm_lib.files.binary import checked_sparse
 from sapalm_lib.files.source import Labelled, Source
 from sapalm_lib.utils.arrays import Array, Sparse, first_true
 
-BANNER = re.compile(r"\s*%+\s*MatrixMarket", re.IGNORECASE)
 _KNOWN_BANNER = re.compile(
     r"matrix\s+(coordinate|array)\s+(real|double|(?:unsigned-)?integer|pattern)\s+(\S+)"
 )
@@ -37,8 +37,18 @@ class _Header(NamedTuple):
     mirror: int
 
 
-def read(source: Source, text: io.TextIOWrapper) -> Sparse:
+def read(source: Source) -> Sparse:
     """The matrix as a CSR array of floats."""
+    return checked_sparse(source, read_entries(source))
+
+
+def read_entries(source: Source) -> Sparse:
+    """The same as a COO array, in which a cell may repeat."""
+    with source.text() as text:
+        return _entries(source, text)
+
+
+def _entries(source: Source, text: io.TextIOWrapper) -> Sparse:
     header = _read_header(source, text)
     source.require(
         64 * header.entries + 8 * (header.rows + header.columns),
@@ -54,10 +64,7 @@ def read(source: Source, text: io.TextIOWrapper) -> Sparse:
         twins = i != j
         i, j = np.concatenate([i, j[twins]]), np.concatenate([j, i[twins]])
         values = np.concatenate([values, header.mirror * values[twins]])
-    A = scipy.sparse.csr_array((values, (i, j)), (header.rows, header.columns))
-    if A.nnz < len(values):
-        source.warn(f"{len(values) - A.nnz} entries repeat a cell, and were added up.")
-    return A
+    return scipy.sparse.coo_array((values, (i, j)), (header.rows, header.columns))
 
 
 def _read_header(source: Source, text: io.TextIOWrapper) -> _Header:
@@ -177,8 +184,7 @@ def read_10x(source: Source) -> Labelled:
     """Features x barcodes, as stored, labelled by the features' names and the barcodes."""
     matrix = _part_of_10x(source, "matrix.mtx")
     features = _part_of_10x(source, "features.tsv", "genes.tsv")
-    with matrix.text() as text:
-        A = read(matrix, text)
+    A = read(matrix)
     rows = _read_names(features, A.shape[0])
     barcodes = _part_of_10x(source, "barcodes.tsv")
     columns = _read_names(barcodes, A.shape[1])

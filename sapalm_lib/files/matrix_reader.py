@@ -1,25 +1,33 @@
-"""``read_matrix``: the reader for each kind of file, and the labels of a table."""
+"""``read_matrix``: the reader for each kind of file."""
 
 import os
-import re
 import warnings
-from collections import Counter
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from sapalm_lib.files import binary, cell_text, matrix_market, records
-from sapalm_lib.files.source import Kind, Labelled, Marks, Source, listed
-from sapalm_lib.files.text_table import Table, as_labels, sentinels
+from sapalm_lib.files import (
+    arff,
+    binary,
+    labelled_table,
+    matrix_market,
+    sheets,
+    single_cell,
+    svmlight,
+)
+from sapalm_lib.files.formats import Kind
+from sapalm_lib.files.labels import names_ids
+from sapalm_lib.files.source import Labelled, Marks, Source, listed
+from sapalm_lib.files.text_table import Table
 from sapalm_lib.utils import checks
 from sapalm_lib.utils.arrays import Array, Sparse
 
-# The names of a column of ids: id, user_id, userId, index, pandas' Unnamed: 0, or none at all.
-_ID = re.compile(r"(?i:(.*[ _.])?id|index|unnamed: 0)|.*[a-z]I[dD]|")
+# The formats that keep their labels beside the matrix.
+_WITH_LABELS = {"10x": matrix_market.read_10x, "hdf5": single_cell.read, "svmlight": svmlight.read}
 
 
 class Flattened(UserWarning):
@@ -52,9 +60,10 @@ def read_matrix(
     Parameters
     ----------
     path
-        CSV, TSV, a whitespace table, xlsx or Parquet, which give a DataFrame; .npy, .npz or
-        .mat, which give an array; or Matrix Market, SciPy's .npz or a 10x folder, which give a
-        sparse array. A file may be compressed with gzip, bzip2 or xz.
+        CSV, TSV, a whitespace table, xlsx, Parquet, GCT, a GEO series matrix or ARFF, which give
+        a DataFrame; .npy, .npz or .mat, which give an array; Matrix Market, SciPy's .npz,
+        svmlight, a 10x folder or Cell Ranger's .h5, which give a sparse array; or .h5ad, which
+        stays sparse if it is. A file may be compressed with gzip, bzip2 or xz.
     header : bool, optional
         Whether the first row names the columns.
     labels : bool or column name, optional
@@ -68,23 +77,23 @@ def read_matrix(
     skip : int, optional
         Lines to leave out at the top.
     key : str, optional
-        The sheet, array or variable, if the file has several.
+        The sheet, array, variable, layer or genome, if the file has several.
     mmap : bool
         Map a .npy file read-only, in place of loading it.
     return_labels : bool
-        Return (matrix, row labels, column labels). That gives a 10x folder's names too.
+        Return (matrix, row labels, column labels). That gives a sparse matrix's names too.
     """
     source = Source(checks.path("path", path), header, missing, sep, decimal, encoding, skip, key)
     if not isinstance(labels, str | None):
         labels = checks.flag("labels", labels)
     checks.flag("return_labels", return_labels)
-    kind: Kind | Literal["10x"] = "10x" if source.path.is_dir() else source.kind()
+    kind = source.kind()
     checks.flag("mmap", mmap)
     if mmap and (kind != "npy" or missing is not None):
         raise source.error("mmap=True is for .npy files, without missing. Leave one of them out.")
 
-    if kind == "10x":
-        A, rows, columns = matrix_market.read_10x(source)
+    if kind in _WITH_LABELS:
+        A, rows, columns = _WITH_LABELS[kind](source)
     else:
         A = _read_file(source, kind, labels, listed(text), mmap)
         if not isinstance(A, pd.DataFrame) and A.ndim > 2:
@@ -93,6 +102,8 @@ def read_matrix(
         rows, columns = A.axes if isinstance(A, pd.DataFrame) else map(pd.RangeIndex, A.shape)
     if not isinstance(A, pd.DataFrame) and missing is not None:
         A = _with_holes(source, A)
+    if kind in _WITH_LABELS and isinstance(A, np.ndarray):
+        A = pd.DataFrame(A, rows, columns, copy=False)
     return Labelled(A, rows, columns) if return_labels else A
 
 
@@ -107,86 +118,14 @@ def _read_file(
         return binary.read_mat(source)
     if kind == "parquet":
         return _from_parquet(source, labels)
-    if kind == "xlsx":
-        with records.opened(source, kind) as (found, sep):
-            table = Table(source, found, sep)
-    else:
-        with source.text() as lines:
-            is_market = matrix_market.BANNER.match(lines.read(200))
-            lines.seek(0)
-            if is_market:
-                return matrix_market.read(source, lines)
-            if ".mtx" in source.path.suffixes:
-                raise source.error("it must start with a %%MatrixMarket banner. Add one.")
-            found, sep = records.from_text(source, lines)
-            table = Table(source, found, sep)
-    return _from_table(table, labels, {table.position("text", name) for name in text})
-
-
-def _from_table(table: Table, labels: bool | str | None, text: set[int]) -> pd.DataFrame:
-    columns = list(range(table.width))
-    used = [j for j in columns if any(table.head.columns[j]) or table.name(j)] or [0]
-    label_column = table.position("labels", labels) if isinstance(labels, str) else used[0]
-    other_columns = [j for j in columns if j != label_column]
-    may_guess = labels is None and len(used) > 1 and label_column not in text
-
-    index = None
-    if labels:
-        table.read(raw=[label_column], typed=other_columns, text=text)
-        index = _row_labels(table, label_column, required=True)
-    elif may_guess and _starts_like_labels(table, label_column):
-        # Only the whole column can tell, so it is read both ways.
-        table.read(raw=[label_column], typed=columns, text=text)
-        index = _row_labels(table, label_column, required=False)
-    else:
-        table.read(raw=[], typed=columns, text=text)
-
-    if index is None:
-        return _named_frame(table, columns, used, None)
-    return _named_frame(table, other_columns, used, index).set_axis(index)
-
-
-def _starts_like_labels(table: Table, j: int) -> bool:
-    """Whether a column is named like ids, or starts with words or with numbers such as 007."""
-    names = table.head.names
-    cells = table.head.columns[j]
-    named_like_ids = names is not None and bool(_ID.fullmatch(names[j]))
-    padded = all(map(str.isdecimal, cells)) and any(re.match(r"0\d", cell) for cell in cells)
-    return named_like_ids or padded or _starts_with_words(table, j)
-
-
-def _starts_with_words(table: Table, j: int) -> bool:
-    return not cell_text.holds_numbers(Counter(table.head.columns[j]))
-
-
-def _row_labels(table: Table, j: int, required: bool) -> pd.Index | None:
-    """A column as labels. Unless they are required, None if its cells turn out to be data."""
-    codes, cells = table.raw(j)
-    distinct = len(cells) == len(codes) and "" not in cells
-    unnamed = table.name(j) == ""
-    # Names can repeat, as those of genes do. Categories repeat far more.
-    mostly_distinct_words = _starts_with_words(table, j) and len(cells) > 0.75 * len(codes)
-    if required or distinct or unnamed or mostly_distinct_words:
-        return as_labels(cells)[codes].rename(table.name(j) or None)
-    return None
-
-
-def _named_frame(
-    table: Table, columns: list[int], used: list[int], row_labels: pd.Index | None
-) -> pd.DataFrame:
-    """These columns under their names, less any empty ones on either side of the used ones."""
-    frame = table.frame(columns, row_labels)
-    # Separators before and after the cells make columns with no name and no cell.
-    kept = [k for k, j in enumerate(columns) if used[0] <= j <= used[-1] or frame[k].notna().any()]
-    if not kept:
-        raise table.source.error("it has labels and no other column. Pass labels=False, or sep.")
-    if len(kept) < len(columns):
-        frame = frame[kept]
-    if table.head.names:
-        frame.columns = as_labels(table.head.names[columns[k]] for k in kept)
-    else:
-        frame.columns = pd.RangeIndex(len(kept))
-    return frame
+    if kind == "mtx":
+        return matrix_market.read(source)
+    if kind == "arff":
+        return arff.read(source, labels, text)
+    if kind == "text" and ".mtx" in source.path.suffixes:
+        raise source.error("it must start with a %%MatrixMarket banner. Add one.")
+    with sheets.opened(source, kind) as sheet:
+        return labelled_table.read(Table(sheet), labels, text)
 
 
 def _from_parquet(source: Source, labels: bool | str | None) -> pd.DataFrame:
@@ -195,13 +134,14 @@ def _from_parquet(source: Source, labels: bool | str | None) -> pd.DataFrame:
         raise source.error("its table is empty. Check that it is the right file.")
     first = frame.iloc[:, 0]
     if labels is None and isinstance(frame.index, pd.RangeIndex) and frame.shape[1] > 1:
-        like_labels = pd.api.types.is_string_dtype(first) or bool(_ID.fullmatch(str(first.name)))
+        named_like_ids = first.name == "" or names_ids(str(first.name))
+        like_labels = pd.api.types.is_string_dtype(first) or named_like_ids
         labels = like_labels and first.is_unique and not first.hasnans
     if isinstance(labels, str) and labels not in frame:
         raise source.error(f"labels names {labels!r}, which is not in {list(frame)}.")
     if labels:
         frame = frame.set_index(first.name if labels is True else labels)
-    marks = [*listed(source.missing), *sentinels(source)]
+    marks = [*listed(source.missing), *source.sentinels()]
     return frame.mask(frame.isin(marks)) if marks else frame
 
 
@@ -209,7 +149,7 @@ def _with_holes(source: Source, A: Array | Sparse) -> Array | Sparse:
     """With NaN for each cell that ``missing`` marks."""
     if not scipy.sparse.issparse(A):
         return _marks_to_nan(source, A)
-    if 0 in sentinels(source):
+    if 0 in source.sentinels():
         raise source.error("it is sparse. For missing zeros, give the problem zeros_missing=True.")
     _marks_to_nan(source, A.data)
     return A
@@ -218,6 +158,6 @@ def _with_holes(source: Source, A: Array | Sparse) -> Array | Sparse:
 def _marks_to_nan(source: Source, cells: ArrayLike) -> Array:
     """In place, if the cells are floats already."""
     values = checks.real_array("The matrix", cells)
-    marks = np.array(sentinels(source), values.dtype)
+    marks = np.array(source.sentinels(), values.dtype)
     values[np.isin(values, marks)] = np.nan
     return values

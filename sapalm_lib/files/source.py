@@ -5,36 +5,26 @@ import importlib
 import io
 import numbers
 import re
+import shutil
+import tempfile
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, Literal, NamedTuple, TypeVar
+from types import ModuleType
+from typing import IO, Any, NamedTuple, cast
 
+import numpy as np
 import pandas as pd
 
+from sapalm_lib.files import cell_text, formats
+from sapalm_lib.files.formats import Kind
 from sapalm_lib.utils import checks, memory
 
-T = TypeVar("T")
-Kind = Literal["npy", "npz", "mat", "parquet", "xlsx", "text"]
 Marks = float | str | Iterable[float | str] | None  # of a missing cell
 
-# The keys of these tables are patterns for the first bytes of a file.
-_UNPACKERS = {  # by name, since some builds of Python lack one
-    rb"\x1f\x8b": "gzip",
-    rb"BZh\d(1AY|\x17rE)": "bz2",
-    rb"\xfd7zXZ": "lzma",
-}
-_KINDS: dict[bytes, Kind] = {rb"\x93NUMPY": "npy", rb"PAR1": "parquet"}
-_REFUSED = {
-    rb"\x80[\x02-\x05]": "a pickle, and loading one can run any code. Save the data with np.save",
-    rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as plain .xlsx",
-    rb"MATLAB 7\.3": "a MATLAB 7.3 file, which is HDF5. Save it with save(..., '-v7')",
-    rb"\x89HDF": "an HDF5 file. Load it with h5py or anndata, and pass the matrix itself",
-}
-_ZIP = rb"PK(\x03\x04|\x05\x06)"
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -42,8 +32,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_BYTES_IN_MEMORY = 5  # for each byte of text, while it is parsed
-_CHUNK_BYTES = 2**22
+_CHUNK_BYTES = 2**20
 
 
 class Unreadable(ValueError):
@@ -56,6 +45,25 @@ class Labelled(NamedTuple):
     matrix: Any  # a DataFrame, an array or a sparse array, as the file has it
     rows: pd.Index
     columns: pd.Index
+
+
+class Extent(NamedTuple):
+    """How much text a file has."""
+
+    characters: int
+    lines: int
+
+
+def optional_module(name: str, purpose: str) -> ModuleType:
+    """A library that only some formats need."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        package = name.partition(".")[0]
+        raise ImportError(
+            f"Reading {purpose} needs {package}, which the extras `files` and `notebooks` have. "
+            f"Run `pip install {package}`."
+        ) from None
 
 
 def listed(value: object) -> list[object]:
@@ -100,6 +108,19 @@ class Source:
                 f"encoding must be a name such as 'cp1252', not {self.encoding!r}."
             ) from None
 
+    def marks(self) -> set[str]:
+        """The user's marks of a missing cell, as text."""
+        return {str(mark) for mark in listed(self.missing)}
+
+    def sentinels(self) -> list[float]:
+        """The numbers among those marks."""
+        values = []
+        for mark in listed(self.missing):
+            value = cell_text.number(mark, self.decimal or ".") if isinstance(mark, str) else mark
+            if value == value:  # not NaN
+                values.append(cast(float, value))
+        return values
+
     def error(self, message: str) -> Unreadable:
         """An error that names the file."""
         return Unreadable(f"{self.path.name}: {message}")
@@ -130,7 +151,7 @@ class Source:
         if not self.path.is_file():
             raise self.error("it is not a regular file. Pass the path of one.")
         with self.path.open("rb") as file:
-            unpacker = _look_up(file.peek(16), _UNPACKERS)
+            unpacker = formats.look_up(file.peek(16), formats.UNPACKERS)
             try:
                 yield importlib.import_module(unpacker).open(file) if unpacker else file
             except (Unreadable, MemoryError, ImportError, Warning):
@@ -140,18 +161,38 @@ class Source:
                     f"it is damaged or cut short ({error!s:.200}). Save or download it again."
                 ) from error
 
-    def kind(self) -> Kind:
-        """The format, by content rather than by name."""
+    @contextmanager
+    def unpacked(self) -> Iterator[Path]:
+        """The file, or an unpacked copy of it, for a library that jumps about in it."""
         with self.opened() as file:
-            start = file.read(128)
-            if refusal := _look_up(start, _REFUSED):
+            if isinstance(file, io.BufferedReader):
+                yield self.path
+                return
+            with tempfile.TemporaryDirectory() as folder:
+                plain = Path(folder) / "plain"
+                with plain.open("wb") as copy:
+                    shutil.copyfileobj(file, copy)
+                yield plain
+
+    def kind(self) -> Kind:
+        """The format, by content rather than by name. One that has no reader is refused."""
+        if self.path.is_dir():
+            return self._kind_of_folder()
+        with self.opened() as file:
+            start = file.read(_CHUNK_BYTES)
+            if refusal := formats.look_up(start, formats.REFUSED_BINARY):
                 raise self.error(f"it is {refusal}.")
-            if re.match(_ZIP, start):
+            if re.match(formats.ZIP, start):
                 return self._kind_of_archive(file)
-        has_mat_header = start[124:] in (b"\0\1IM", b"\1\0MI")
-        if (has_mat_header or ".mat" in self.path.suffixes) and b"\0" in start:
+        has_mat_header = start[124:128] in (b"\0\1IM", b"\1\0MI")
+        if (has_mat_header or ".mat" in self.path.suffixes) and b"\0" in start[:128]:
             return "mat"
-        return _look_up(start, _KINDS) or "text"
+        return formats.look_up(start, formats.BINARY) or self._kind_of_text(start)
+
+    def _kind_of_folder(self) -> Kind:
+        if any((self.path / name).exists() for name in (".zgroup", ".zarray", "zarr.json")):
+            raise self.error("it is a Zarr store. Load it with anndata or zarr, and pass that.")
+        return "10x"
 
     def _kind_of_archive(self, file: IO[bytes]) -> Kind:
         names = zipfile.ZipFile(file).namelist()
@@ -159,65 +200,86 @@ class Source:
             return "npz"
         if "xl/workbook.xml" in names:
             return "xlsx"
-        raise self.error(f"it is an archive of {names[:3]}. Unpack it, or save it as CSV.")
+        for name in names:
+            if refusal := formats.look_up(name, formats.REFUSED_ARCHIVES):
+                raise self.error(f"it is {refusal}.")
+        raise self.error(f"it is a zip archive of {names[:3]}. Unpack it, or save it as CSV.")
+
+    def _kind_of_text(self, start: bytes) -> Kind:
+        encoding = self.encoding or _evident_encoding(start[:256]) or "utf-8"
+        text = re.sub("\r\n?", "\n", start.decode(encoding, "replace").lstrip("\ufeff"))
+        kind = formats.kind_of_text(text)
+        if kind in ("mtx", "arff"):
+            return kind
+        if self.sep or self.skip:  # the user knows of a table in it
+            return "text"
+        if refusal := formats.refusal_of_text(text):
+            raise self.error(f"it is {refusal}.")
+        return kind
 
     @contextmanager
     def text(self) -> Iterator[io.TextIOWrapper]:
-        """The decoded lines, whatever their ends."""
+        """The decoded lines, whatever their ends, for a reader that holds all of them."""
+        with self.measured_text() as (text, extent):
+            self.require(5 * extent.characters, "reading this much text")
+            yield text
+
+    @contextmanager
+    def measured_text(self) -> Iterator[tuple[io.TextIOWrapper, Extent]]:
+        """The same and their extent, for a reader that takes a few at a time."""
+        # Until glibc has seen a large array freed, it returns the memory of each chunk to the
+        # system and asks for it again, which takes a third of the time of reading.
+        np.empty(30_000_000, np.uint8)
         with self.opened() as file:
-            encoding = self._checked_encoding(file)
+            encoding, extent = self._checked_encoding(file)
             file.seek(0)
             is_utf8 = codecs.lookup(encoding).name == "utf-8"
-            yield io.TextIOWrapper(file, "utf-8-sig" if is_utf8 else encoding)
+            yield io.TextIOWrapper(file, "utf-8-sig" if is_utf8 else encoding), extent
 
-    def _checked_encoding(self, file: IO[bytes]) -> str:
+    def _checked_encoding(self, file: IO[bytes]) -> tuple[str, Extent]:
         """An encoding that decodes the whole file: the stated one, UTF-8 or Western European."""
         stated = self.encoding or _evident_encoding(file.read(256))
         encoding = stated or "utf-8"
-        fault = self._first_fault(file, encoding)
-        if fault is None:
-            return encoding
+        try:
+            return encoding, self._measure(file, encoding)
+        except UnicodeDecodeError as error:
+            fault = bytes(error.object[max(error.start - 12, 0) : error.start + 12])
         shown = fault.decode("cp1252", "replace")
         if not stated and _is_mostly_utf8(file):
             raise self.error(f"it is UTF-8 but for a stray byte in {shown!r}. Retype that.")
         # Western text has single accents among plain letters. Other scripts come out as runs.
         other_script = re.search(r"[^\0-\x7f]{4}", shown)
-        if stated or other_script or self._first_fault(file, "cp1252"):
-            raise self.error(
-                f"it is not {stated or 'UTF-8'} text, near {shown!r}. Pass its code page, such as "
-                "encoding='cp1251', or save it as UTF-8."
-            )
-        self.warn(
-            f"it is not UTF-8, so it was read as Western European, as in {shown!r}. Pass "
-            "encoding='cp1252' to confirm that, or another code page."
+        if not stated and not other_script:
+            with suppress(UnicodeDecodeError):
+                extent = self._measure(file, "cp1252")
+                self.warn(
+                    f"it is not UTF-8, so it was read as Western European, as in {shown!r}. Pass "
+                    "encoding='cp1252' to confirm that, or another code page."
+                )
+                return "cp1252", extent
+        raise self.error(
+            f"it is not {stated or 'UTF-8'} text, near {shown!r}. Pass its code page, such as "
+            "encoding='cp1251', or save it as UTF-8."
         )
-        return "cp1252"
 
-    def _first_fault(self, file: IO[bytes], encoding: str) -> bytes | None:
-        """The bytes around the first that cannot be decoded."""
+    def _measure(self, file: IO[bytes], encoding: str) -> Extent:
+        """Decode the whole file, and stop early at what no reader could hold."""
         file.seek(0)
-        decoder = codecs.getincrementaldecoder(encoding)()
-        size = 0
-        try:
-            while chunk := file.read(_CHUNK_BYTES):
-                size += len(chunk)
-                least = max(size, self.path.stat().st_size)
-                self.require(_BYTES_IN_MEMORY * least, "reading this much text")
-                if b"\0" in chunk and not re.search("16|32", encoding):
-                    raise self.error("it is neither text nor a known format. Save it as CSV.")
-                decoder.decode(chunk)
-            decoder.decode(b"", True)
-        except UnicodeDecodeError as error:
-            return bytes(error.object[max(error.start - 12, 0) : error.start + 12])
-        return None
-
-
-def _look_up(start: bytes, table: Mapping[bytes, T]) -> T | None:
-    """The entry of the first pattern that these first bytes match."""
-    for pattern, entry in table.items():
-        if re.match(pattern, start):
-            return entry
-    return None
+        decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), True)
+        characters = 0
+        lines = 1
+        unbroken = 0  # the characters since the last chunk in which a line ended
+        while chunk := file.read(_CHUNK_BYTES):
+            if b"\0" in chunk and not re.search("16|32", encoding):
+                raise self.error("it is neither text nor a known format. Save it as CSV.")
+            text = decoder.decode(chunk)
+            ends = int(np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord("\n")))
+            characters += len(text)
+            lines += ends
+            unbroken = 0 if ends else unbroken + len(text)
+            self.require(8 * lines + 40 * unbroken, "reading this much text")
+        decoder.decode(b"", True)
+        return Extent(characters, lines)
 
 
 def _evident_encoding(start: bytes) -> str | None:
@@ -234,6 +296,6 @@ def _evident_encoding(start: bytes) -> str | None:
 def _is_mostly_utf8(file: IO[bytes]) -> bool:
     """Whether it starts with characters beyond ASCII, of which at least half are valid UTF-8."""
     file.seek(0)
-    text = file.read(_CHUNK_BYTES).decode("utf-8", "replace")
+    text = file.read(4 * _CHUNK_BYTES).decode("utf-8", "replace")
     foreign = re.findall(r"[^\0-\x7f]", text)
     return bool(foreign) and 2 * foreign.count("\ufffd") <= len(foreign)

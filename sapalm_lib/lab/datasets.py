@@ -1,6 +1,5 @@
 """Reading and describing a user's file, for the notebooks that take one."""
 
-import itertools
 import math
 import re
 import warnings
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from sapalm_lib.files import binary, read_matrix, read_ratings, records
+from sapalm_lib.files import binary, read_matrix, read_ratings, records, sheets
 from sapalm_lib.files.matrix_reader import Flattened
 from sapalm_lib.files.source import Source, listed
 from sapalm_lib.utils.arrays import Array, Sparse
@@ -85,16 +84,16 @@ def _holds_ratings(path: Path, model: str, options: dict[str, Any]) -> bool:
 
 def _table_width(source: Source) -> int | None:
     """The number of columns, if the file is a table."""
-    if source.path.is_dir() or ".mtx" in source.path.suffixes:
+    if ".mtx" in source.path.suffixes:
         return None
     kind = source.kind()
     if kind == "parquet":
         return binary.read_parquet(source).shape[1]
     if kind not in ("text", "xlsx"):
         return None
-    with warnings.catch_warnings(action="ignore"), records.opened(source, kind) as (found, _):
-        rows = [text.rstrip().split(records.SEP) for _, text, _ in itertools.islice(found, 50)]
-    return records.usual_width(rows)
+    with warnings.catch_warnings(action="ignore"), sheets.opened(source, kind) as sheet:
+        widths = [records.count_cells(text.rstrip()) for _, text, _ in sheet.first[:50]]
+    return None if sheet.preamble else records.usual_width(widths)
 
 
 def _check_options(form: str, names: Collection[str]) -> None:
