@@ -73,31 +73,66 @@ def from_rows(lines: Sequence[int], rows: Sequence[str]) -> Block:
 
 
 def from_clean_text(first_line: int, text: str, sep: str, width: int) -> Block | None:
-    """The quick way, if each line is a row of this width that needs no more than splitting."""
+    """The quick way, if each line is a row of this width, and any quotes are around whole cells."""
     if any(special in text for special in (SEP, END, DOS_END_OF_FILE)):
         return None
     if len(sep.encode()) > 1:
         text = text.replace(sep, SEP)
         sep = SEP
     utf8 = np.frombuffer(text.encode(), np.uint8)
-    ends_line = utf8 == ord("\n")
-    rows = int(np.count_nonzero(ends_line))
-    starts, ends = _places(ends_line | (utf8 == ord(sep)))
-    if len(ends) % rows or len(ends) < rows * width:
-        return None
-    block = Block(
-        first_line + np.arange(rows), utf8, starts.reshape(rows, -1), ends.reshape(rows, -1)
-    )
-    if not ends_line[block.ends[:, -1]].all():
-        return None
-    if sep == " " and not _has_single_spaces(block, width):
-        return None
-    if '"' in text and not _take_off_quotes(block):
+    if sep == " " and '"' not in text:
+        utf8 = _single_spaced(utf8)
+    ends_cell = (utf8 == ord("\n")) | (utf8 == ord(sep))
+    if '"' in text:
+        unquoted = _unquoted(utf8, ends_cell)
+        if unquoted is None:
+            return None
+        utf8, ends_cell = unquoted
+    block = _in_even_rows(first_line, utf8, ends_cell, width)
+    if block is None or (sep == " " and not _has_single_spaces(block, width)):
         return None
     has_more_cells = (block.ends[:, width:] > block.starts[:, width:]).any()
     if has_more_cells or ("#" in text and _may_have_comments(block)) or _may_have_blanks(block):
         return None
     return block._replace(starts=block.starts[:, :width], ends=block.ends[:, :width])
+
+
+def _single_spaced(utf8: Array) -> Array:
+    """Without the spaces that only line up the columns."""
+    is_space = utf8 == ord(" ")
+    # A space goes if it follows a space or starts a line, and then if it ends one.
+    utf8 = utf8[~(is_space & np.roll(is_space | (utf8 == ord("\n")), 1))]
+    return np.asarray(utf8[~((utf8 == ord(" ")) & np.roll(utf8 == ord("\n"), -1))])
+
+
+def _unquoted(utf8: Array, ends_cell: Array) -> tuple[Array, Array] | None:
+    """Both without the quotes, or None unless each pair is around a whole cell of one line."""
+    is_quote = utf8 == ord('"')
+    is_inside = np.logical_xor.accumulate(is_quote)  # an opening quote is, and a closing one is not
+    if (is_inside & ((utf8 == ord("\n")) | (utf8 == ord(SEP)))).any():
+        return None
+    quotes = np.flatnonzero(is_quote)
+    opening = quotes[0::2]
+    closing = quotes[1::2]
+    is_edge = ends_cell | is_quote
+    if not (is_edge[opening - 1].all() and is_edge[closing + 1].all()):
+        return None
+    kept = ~is_quote
+    kept[opening] = is_quote[opening - 1]  # "" within a cell stands for one quote
+    return utf8[kept], (ends_cell & ~is_inside)[kept]
+
+
+def _in_even_rows(first_line: int, utf8: Array, ends_cell: Array, width: int) -> Block | None:
+    """The lines as rows, if all have as many cells, and at least this many."""
+    ends_line = utf8 == ord("\n")
+    rows = int(np.count_nonzero(ends_line))
+    starts, ends = _places(ends_cell)
+    if len(ends) % rows or len(ends) < rows * width:
+        return None
+    ends = ends.reshape(rows, -1)
+    if not ends_line[ends[:, -1]].all():
+        return None
+    return Block(first_line + np.arange(rows), utf8, starts.reshape(rows, -1), ends)
 
 
 def _places(ends_cell: Array) -> tuple[Array, Array]:
@@ -117,15 +152,6 @@ def _has_single_spaces(block: Block, width: int) -> bool:
     """Whether no cell is empty, and the ends of the cells are all the white space that there is."""
     others = len(block.utf8) - np.count_nonzero(_is_visible(block.utf8))
     return bool(others == block.ends.size and (block.ends > block.starts)[:, :width].all())
-
-
-def _take_off_quotes(block: Block) -> bool:
-    """Move the places inside the quotes, and say whether every quote was around a whole cell."""
-    is_quote = block.utf8 == ord('"')
-    quoted = is_quote[block.starts] & is_quote[block.ends - 1] & (block.ends - block.starts > 1)
-    block.starts[:] += quoted
-    block.ends[:] -= quoted
-    return bool(2 * np.count_nonzero(quoted) == np.count_nonzero(is_quote))
 
 
 def _may_have_comments(block: Block) -> bool:

@@ -8,6 +8,7 @@ import itertools
 from collections import defaultdict
 
 import numpy as np
+import pandas as pd
 
 from sapalm_lib.files.blocks import Block
 from sapalm_lib.files.source import Source
@@ -17,7 +18,7 @@ _PIECE = np.dtype("<i8")
 _MOST_BYTES = 48
 _FIRST_BYTES = np.array([2 ** (8 * size) - 1 for size in range(9)], "<u8").view(_PIECE)  # masks
 _KEYS_FROM = -(2**56)  # Keys run from here to -1. They end in the byte 255, which UTF-8 never has.
-_GOLDEN_RATIO = 0x9E3779B97F4A7C15  # its fraction, in 64 bits
+_FEW = 1024  # pandas would start with a hash table for all the rows, which misses the cache
 _BYTES_OF_A_STRING = 200  # in Python, with its places in the lists and dictionaries that hold it
 
 
@@ -87,41 +88,16 @@ class TextColumns:
         ]
 
 
-def _factorize(pieces: list[Array], attempt: int = 1) -> tuple[Array, Array]:
-    """Each row's place among the distinct rows of these pieces side by side, and those.
-
-    Every row is written into the slot that it hashes to. Those that then find another row there
-    try again with another hash. pd.factorize takes twice as long, and only one piece.
-    """
-    bits = min(len(pieces[0]).bit_length() + 1, 19 + attempt)
-    slots = _hashed(pieces, attempt, bits)
-    table = np.zeros((len(pieces), 2**bits), _PIECE)
-    is_displaced = np.zeros(len(slots), bool)
-    for piece, entries in zip(pieces, table, strict=True):
-        entries[slots] = piece  # the last row to write a slot keeps it
-        is_displaced |= entries.take(slots) != piece
-    is_used = np.zeros(2**bits, bool)
-    is_used[slots] = True
-    codes = (np.cumsum(is_used, dtype=np.int32) - 1).take(slots)
-    distinct = table[:, is_used].T
-
-    displaced = np.flatnonzero(is_displaced)
-    if not len(displaced):
-        return codes, distinct
-    other_codes, others = _factorize([piece[displaced] for piece in pieces], attempt + 1)
-    codes[displaced] = len(distinct) + other_codes
-    return codes, np.concatenate([distinct, others])
-
-
-def _hashed(pieces: list[Array], attempt: int, bits: int) -> Array:
-    """By multiplying with a large odd number, and keeping the top bits."""
-    multiplier = np.uint64(pow(_GOLDEN_RATIO, attempt, 2**64))
-    mixed = pieces[0].view(np.uint64) * multiplier
+def _factorize(pieces: list[Array]) -> tuple[Array, Array]:
+    """Each row's place among the distinct rows of these pieces side by side, and those."""
+    codes, first = pd.factorize(pieces[0], size_hint=_FEW)
+    distinct = first[:, np.newaxis]
     for piece in pieces[1:]:
-        mixed += piece.view(np.uint64)
-        mixed *= multiplier
-    mixed >>= np.uint64(64 - bits)
-    return mixed.view(np.int64)
+        piece_codes, values = pd.factorize(piece, size_hint=_FEW)
+        codes, pairs = pd.factorize(codes * len(values) + piece_codes, size_hint=_FEW)
+        earlier, latest = np.divmod(pairs, len(values))
+        distinct = np.column_stack([distinct[earlier], values[latest]])
+    return codes.astype(np.int32), distinct
 
 
 def plain_integers(cells: Array) -> Array | None:
