@@ -1,7 +1,7 @@
 """Weka's ARFF: a table below a declaration of each column.
 
-SciPy reads the declarations. Its reader of the rows overlooks surplus cells, and fails on strings
-and on letters beyond ASCII, so the rows go the way of any other table.
+SciPy's reader overlooks surplus cells, and fails on strings and on letters beyond ASCII. So the
+declarations become a header, and the rows go the way of any other table.
 """
 
 import dataclasses
@@ -31,6 +31,8 @@ def read(source: Source, labels: bool | str | None, text: list[object]) -> pd.Da
     rows = [_QUOTED_OR_COMMENT.sub(_as_csv, line) for line in lines[data + 1 :]]
     if any(row.startswith("{") for row in rows):
         raise source.error("it is sparse ARFF. Save it from Weka as plain ARFF, or as libsvm.")
+    if not any(rows):
+        raise source.error("it is ARFF with no rows. If it was cut short, download it again.")
 
     sep = "," if len(names) == 1 or any("," in row for row in rows) else " "
     header = sep.join(map(_quoted, names))

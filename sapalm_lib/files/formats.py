@@ -35,6 +35,10 @@ REFUSED_BINARY = {
     rb"\$FL[23]@": f"an SPSS file. {_EXPORT}",
     rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": f"a SAS file. {_EXPORT}",
     rb"CDF[\x01\x02\x05]": "a NetCDF file. Load it with xarray, and pass the matrix itself",
+    rb"\x0e\x03\x13\x01": "an HDF4 file. Load it with pyhdf, and pass the matrix itself",
+    rb"GRIB...[\x01\x02]": "a GRIB file. Load it with xarray, and pass the matrix itself",
+    rb"\n\n\xfe\xfe": f"a Bruker OPUS spectrum. {_EXPORT}",
+    rb"\0\0\x08[\x01-\x03]\0": "an IDX file, like MNIST's. Convert it with idx2numpy",
     rb"SIMPLE  = ": "a FITS file. Load it with astropy, and pass the matrix itself",
     rb"FCS[23]\.\d {4}": f"a flow cytometry (FCS) file. {_EXPORT}",
     rb"BAM\x01": "a BAM file of reads. Count them first, as with featureCounts",
@@ -65,21 +69,56 @@ _DECLARED: dict[str, Kind] = {
     r"(?i)(\s*+%[^\n]*+)*+\s*+@relation\s": "arff",
 }
 _NOT_TABLES = {
-    r'\s*(\{\s*"[^"\n]*"\s*:|\[\s*[\[{]|\[\s*\n)': "JSON. Load it with pd.read_json or json.load",
+    r'\s*(\{\s*("[^"\n]*"\s*:|\}\s*$)|\[\s*[\[{]|\[\s*\n|\[[-\d.e, ]*\]\s*$)': (
+        "JSON. Load it with pd.read_json or json.load"
+    ),
+    r"(%YAML|---\n[\w-]+:\s)": f"YAML. {_EXPORT}",
+    r"\s*\\(begin\{|documentclass)": f"LaTeX. {_EXPORT}",
+    r"\|[^\n]*\n\|( *:?-{2,}:? *\|)+\n": f"a Markdown table. {_EXPORT}",
+    r"structure\((c|list)\(": "the output of R's dput. Save the table with write.csv",
     r"(?i)\s*<(!doctype html|html|table)\b": "an HTML page. Check the download, or save it as CSV",
-    r"\s*<\?xml": f"XML. {_EXPORT}",
+    r"\s*<(\?xml|\w+ [\w:]+=\")": f"XML. {_EXPORT}",
     r"\{\\rtf": "an RTF document. Save it as plain text",
     r"version https://git-lfs": "a Git LFS pointer, in place of the data. Run `git lfs pull`",
     r"##fileformat=VCF": "a VCF file of variants. Export the genotypes with plink --recode A",
-    r"##gff-version": "a GFF file of annotations. Pass a table of counts",
+    r"##gff-version|#!genome-build": "a GFF or GTF file of annotations. Pass a table of counts",
     r"@(HD\tVN|SQ\tSN):": "a SAM file of reads. Count them first, as with featureCounts",
     r"@[^\n]*\n[A-Z]+\n\+": "a FASTQ file of reads. Align and count them first",
     r">[^\n]*\n[A-Za-z*-]{10,}\n": "a FASTA file of sequences. Pass a table of numbers",
-    r"\s*##TITLE ?=": f"a JCAMP-DX spectrum. {_EXPORT}",
+    r"\s*##(TITLE|JCAMP-DX) ?=": f"a JCAMP-DX spectrum. {_EXPORT}",
+    r"ENVI\n": "the header of an ENVI image. Load that with spectral, and pass the array itself",
+    r"(?i)ncols +\d+\nnrows ": "an Esri ASCII grid. Pass skip=6 to read the cells below its header",
+    r"\d+,? +(1001|[1-4]01\d|2[13][16]0)(, ?V\w+)?\n[^\d\n]+\n": (
+        "a NASA Ames or ICARTT file. Pass skip, with one less than its first number"
+    ),
+    r"(\d+ \d+ \d+\n[\d,]*|[A-Za-z]\w*)( \d+:\d*\.\d+){2}": (
+        "libsvm/svmlight with a line of sizes, or with words for targets. Remove those"
+    ),
+    r"\d+:\n\d+,\d,": "in the Netflix Prize's format. Put each film's id in its ratings' lines",
+    r"\d+\n\d+\n\d+\n\d+ \d+ \d+\n": "a UCI bag of words. Use read_ratings with skip=3",
+    r"(#[^\n]*\n)*@problem[Nn]ame ": f"a .ts file of sktime. {_EXPORT}",
     r"\s*BEGIN IONS\n": "an MGF file of mass spectra. Bin their peaks into a table first",
     r"[^\n]*\n[ \d]+\n[RPCrpc][SUHZRsuhzr][AEae] +\d+ +\d+ +\d+": (
         "a Harwell-Boeing file. Load it with scipy.io.hb_read, and pass the matrix itself"
     ),
+}
+
+# And these are for the name of a file that turned out to be no table.
+_ENDINGS = {
+    "gmt|gmx": "a list of gene sets (GMT)",
+    "gtf|gff3?": "a GFF or GTF file of annotations",
+    "gbk?|embl": "a GenBank or EMBL record",
+    "pdb|cif": "a structure (PDB or CIF)",
+    "cel|idat": "a microarray's raw scan (CEL or IDAT)",
+    "spc|spa|wdf|spe": "a spectrometer's own file (SPC, SPA, WDF or SPE)",
+    "msp": "a library of mass spectra (MSP)",
+    "dbf|mdb|accdb|sql": "a database (dBase, Access or SQL)",
+    "pkl|pickle": "a pickle",
+    "ya?ml|toml": "YAML or TOML",
+    "jsonl?": "JSON",
+    "xml": "XML",
+    "vw": "in Vowpal Wabbit's format",
+    "svm|libsvm|svmlight": "in a variant of the libsvm/svmlight format",
 }
 
 _NUMBER = r"[-+]?+(?:[\d.]++(?:e[-+]?+\d++)?+|nan|inf)"
@@ -105,6 +144,14 @@ def kind_of_text(start: str) -> Kind:
 def refusal_of_text(start: str) -> str | None:
     """The name of a format that is no table, with a remedy."""
     return look_up(start, _NOT_TABLES)
+
+
+def refusal_of_name(name: str) -> str | None:
+    """The same, by the ending of the file's name."""
+    for endings, known in _ENDINGS.items():
+        if re.search(rf"\.({endings})(\.(gz|bz2|xz))?$", name, re.IGNORECASE):
+            return f"{known}. Export the matrix as CSV"
+    return None
 
 
 def _is_svmlight(start: str) -> bool:

@@ -1,7 +1,7 @@
 """Where a table starts among its first rows, and whether it has a header."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import NamedTuple
 
 from sapalm_lib.files import number_headers
@@ -38,11 +38,13 @@ def find(sheet: Sheet, triples: bool) -> Head:
     header = True if sheet.preamble and source.header is None else source.header
 
     top = _count_notes(rows, width)  # the first row of data, as far as is known
+    if header is not False and _is_short_row_of_numbers(rows[top:], width):
+        top += 1  # as R writes a header
     names = None
     if header is not False:
         is_header = _starts_with_header(source, header, lines[top], rows[top:], width, triples)
         if top > 0 and not is_header:
-            names = _header_lacking_a_cell(rows[top - 1], _columns(rows[top:], width))
+            names = _header_lacking_a_cell(rows[top - 1], _columns(rows[top:], width), header)
         if names is not None:
             width = len(names)
         elif is_header or header:
@@ -56,8 +58,11 @@ def find(sheet: Sheet, triples: bool) -> Head:
     if top == len(rows):
         raise source.error("it has a header and no rows. Pass header=False if that line is data.")
     data = [_trimmed(row, width) for row in rows[top:]]
-    if names is not None and header is None and not triples:
-        _report_second_header(source, lines[top], data, width)
+    if header is None and not triples:
+        if names is None:
+            _refuse_short_header(source, lines[top], rows[top], width)
+        else:
+            _report_second_header(source, names, lines[top], rows[: top - 1], data)
     return Head(lines[top], names, _columns(data, width))
 
 
@@ -112,20 +117,35 @@ def _count_lone_titles(notes: list[Row], columns: list[Row]) -> int:
     return len(notes)
 
 
-def _header_lacking_a_cell(row: Row, columns: list[Row]) -> Row | None:
+def _is_short_row_of_numbers(rows: list[Row], width: int) -> bool:
+    """Whether the first row is all numbers, and the others have a word before theirs."""
+    first = _columns(rows[1:], width)[0]
+    is_short = len(rows[0]) == width - 1 and all(map(is_number, rows[0]))
+    return is_short and not holds_numbers(Counter(first))
+
+
+def _header_lacking_a_cell(row: Row, columns: list[Row], header: bool | None) -> Row | None:
     """The names, if this row is a header that has none for the labels, or for a last separator."""
     if len(row) == len(columns) and not row[0] and row[-1]:
         return row
-    if len(row) != len(columns) - 1 or not all(map(is_word, row)):
+    if len(row) != len(columns) - 1 or not (all(map(is_word, row)) or all(map(is_number, row))):
         return None
     if not any(columns[-1]):
         return row
     first = columns[0]
-    like_labels = not holds_numbers(Counter(first)) or count_up(first)
+    like_labels = header or not holds_numbers(Counter(first)) or count_up(first)
     distinct = len(set(first)) == len(first)
     if like_labels and distinct and len(row) > 1:
         return ["", *row]
     return None
+
+
+def _refuse_short_header(source: Source, line: int, row: Row, width: int) -> None:
+    if len(row) == width - 1 > 1 and all(map(is_word, row)):
+        raise source.error(
+            f"line {line} has {len(row)} cells, and the table has {width}. Pass header=True if it "
+            f"names all but a first column of distinct labels, or skip={line} if it is a title."
+        )
 
 
 def _starts_with_header(
@@ -200,16 +220,46 @@ def _report_doubt(source: Source, line: int, row: Row, columns: list[Column], po
         )
 
 
-def _report_second_header(source: Source, line: int, rows: list[Row], width: int) -> None:
-    """Warn of numbers that look like names, beneath a header. Words there are refused later."""
-    columns = _under_first_row(rows, width)
-    if not columns or _recurs(columns) or _words_over_numbers(columns[1:]):
-        return
-    if number_headers.points(columns, source.sentinels()) >= number_headers.CERTAIN:
+def _report_second_header(
+    source: Source, names: Row, line: int, notes: list[Row], data: list[Row]
+) -> None:
+    """Warn of further names, in the notes above these or in the data, which start on this line."""
+    if _is_another_row_of_names(source, names, data):
         source.warn(
             f"it may have two header rows, but line {line} was read as data. Pass skip={line - 1} "
             "to take the names from that line, or header=True if it is data."
         )
+    elif _has_groups(names, notes):
+        source.warn(
+            "it may have two header rows, of which only the lower was read, so names repeat. Join "
+            "them into one row, or pass header=True."
+        )
+
+
+def _is_another_row_of_names(source: Source, names: Row, rows: list[Row]) -> bool:
+    """Whether the first of these rows has numbers that look like names. Words are refused later."""
+    columns = _under_first_row(rows, len(names))
+    if not columns or _recurs(columns) or _words_over_numbers(columns[1:]):
+        return False
+    if number_headers.points(columns, source.sentinels()) >= number_headers.CERTAIN:
+        return True
+    # Such as 1, 2, 1, 2 under wt, wt, ko, ko: the names repeat, and each has the same numbers.
+    groups = defaultdict(list)
+    for name, cell in zip(names, rows[0], strict=False):
+        if name and is_number(cell):
+            groups[name].append(cell)
+    kinds = {tuple(cells) for cells in groups.values()}
+    tells_apart = all(len(set(cells)) == len(cells) > 1 for cells in kinds)
+    lacks_label = not rows[0][0] and all(columns[0].below)
+    return tells_apart and bool(kinds) and (lacks_label or len(kinds) == 1 < len(groups))
+
+
+def _has_groups(names: Row, notes: list[Row]) -> bool:
+    """Whether the names repeat below several titles side by side, as under merged cells."""
+    if not notes or len(notes[-1]) != len(names):
+        return False
+    named = [name for name in names if name]
+    return len(set(named)) < len(named) and sum(map(bool, notes[-1])) > 1
 
 
 def is_another_header(head: Head, row: int) -> bool:
@@ -229,7 +279,7 @@ def _words_over_numbers(columns: list[Column]) -> Row:
 def _has_empty_corner(columns: list[Column]) -> bool:
     """Whether the first column has labels and no name, as when pandas writes its index."""
     first = columns[0]
-    if len(columns) == 1 or first.top or not all(first.below):
+    if len(columns) == 1 or first.top or not all(first.below[1:] or first.below):
         return False
     rows_counted = len(first.below) > 1 and count_up(first.below)
     columns_counted = count_up([column.top for column in figures(columns)], starts=("0",))

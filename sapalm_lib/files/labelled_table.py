@@ -13,9 +13,10 @@ from sapalm_lib.files.labels import (
     names_spectral_axis,
     names_things,
 )
+from sapalm_lib.files.number_headers import count_up
 from sapalm_lib.files.text_table import Table
 
-_FEATURE_COUNTS = ["Chr", "Start", "End", "Strand", "Length"]
+_FEATURE_COUNTS = ["chr", "start", "end", "strand", "length"]
 _POSITION = re.compile(r"((chrom|gene|tx)[ _.]?)?(start|end|stop|length)([ _.]?pos\w*)?", re.I)
 _GENOMIC = re.compile(r"#?(chr|chrom|chromosome|seqnames?|strand|gene([ _.]?(id|name))?)", re.I)
 
@@ -55,9 +56,9 @@ def read(table: Table, labels: bool | str | None, text_names: list[object]) -> p
 
 def _feature_counts_annotation(table: Table) -> set[int]:
     """The five columns in which featureCounts says where each gene is."""
-    names = table.head.names or []
-    for j, name in enumerate(names[:3]):
-        if name == "Chr" and names[j : j + 5] == _FEATURE_COUNTS and len(names) > j + 5:
+    names = [name.lower() for name in table.head.names or []]
+    for j in range(3):
+        if names[j : j + 5] == _FEATURE_COUNTS and len(names) > j + 5:
             return set(range(j, j + 5))
     return set()
 
@@ -138,9 +139,11 @@ def _named_frame(
 
 
 def _report_axis(table: Table, j: int) -> None:
-    """Warn of a first column of times, which can be labels or a measurement."""
+    """Warn of a first column of times or of serial numbers, which can be labels or data."""
     name = table.name(j) or ""
-    if names_axis(name) and _is_axis(table.head.columns[j]):
+    cells = table.head.columns[j]
+    is_serial = bool(name) and len(cells) >= 10 and count_up(cells)
+    if is_serial or (names_axis(name) and _is_axis(cells)):
         table.source.warn(
             f"its first column, {name!r}, may name the rows, but was read as data. Pass "
             "labels=True or labels=False."
@@ -148,13 +151,13 @@ def _report_axis(table: Table, j: int) -> None:
 
 
 def _report_annotation(table: Table, frame: pd.DataFrame, has_labels: bool) -> None:
-    """Warn of numbers that are named like further ids, or like places in a genome."""
+    """Warn of numbers that are named like ids, or like places in a genome."""
     is_genomic = any(map(_GENOMIC.fullmatch, table.head.names or []))
     suspects = [
         name
         for name, dtype in zip(frame.columns, frame.dtypes, strict=True)
         if isinstance(name, str) and dtype.kind == "f"
-        if (has_labels and names_ids(name)) or (is_genomic and _POSITION.fullmatch(name))
+        if names_ids(name) or (is_genomic and _POSITION.fullmatch(name))
     ]
     if 0 < len(suspects) <= 5 and len(suspects) < frame.shape[1]:  # more are the samples' names
         table.source.warn(

@@ -18,7 +18,8 @@ _THING = (
     "row|record|name|symbol)s?"
 )
 _ID = re.compile(
-    rf"(?i:#?((.*[ _.-])?ids?|id[ _.].+|index|unnamed: 0|row[ _.]?names|isbn|"
+    r"(?i:#?((.*[ _.-])?(ids?|identifier|accession)[#_]?|id[ _.].+|([efipu]|tax)id|index|idx|seqn|"
+    r"unnamed: 0|row[ _.]?names|isbn|(entrez|ncbi)[ _.]?gene(id)?|"
     rf"{_THING}[ _.]?(id|no\.?|nr\.?|code|name|symbol)))|.*[a-z]I[dD]"
 )
 _NOUN = re.compile(rf"#?{_THING}", re.IGNORECASE)

@@ -35,31 +35,57 @@ def figures(columns: list[Column]) -> list[Column]:
 def points(columns: list[Column], sentinels: Collection[float]) -> int:
     """How strongly the top cells look like a header. Sentinels mark missing cells."""
     numbered = figures(columns)[:_MOST_COLUMNS]
-    has_holes = any(not column.top for column in columns[1:] if column.numeric)
+    # Labels, or the coordinates of a map, may lack a name. A later hole is a missing cell.
+    has_holes = any(not column.top for column in columns[2:] if column.numeric)
     if not numbered or has_holes:
         return 0
-    tops = _values([column.top for column in numbered], ())
+    tops = _values([column.top for column in numbered], sentinels)
     below = np.array([_values(column.below[:50], sentinels) for column in numbered]).T
-    tops_are_whole = bool((tops == np.rint(tops)).all())
-    total = _points_for_words(columns, tops_are_whole)
+    is_present = np.isfinite(tops)
+    tops = tops[is_present]
+    below = below[:, is_present]
+    below[np.isinf(below)] = np.nan
+    if not len(tops):
+        return 0
+    with np.errstate(all="ignore"):  # numbers near 1e308 overflow
+        total = _points_for_words(columns, tops) + _points_for_numbers(tops, below)
+    is_ranking = len(tops) > 2 and (np.sort(below) == np.sort(tops)).all()
+    return min(total, DOUBTFUL) if is_ranking else total
 
-    tops = tops[np.isfinite(tops)]
+
+def _points_for_numbers(tops: Array, below: Array) -> int:
     distinct = len(set(tops))
-    seen = below[np.isfinite(below)]
+    seen = below[~np.isnan(below)]
     if distinct < 2 or 3 * distinct < len(tops) or not len(seen):  # replicates may share a name
-        return total
-    could_be_ids = tops_are_whole and distinct == len(tops)
+        return 0
+    if _leads_into(tops, below[0]):
+        return 0
+    total = 0
     is_ordered = _is_ordered(tops)
     if is_ordered and _share_of_rows(below, _is_ordered) < 0.5:
         total += 2 if distinct >= 6 else 1
     if _is_evenly_spaced(tops) and _share_of_rows(below, _is_evenly_spaced) < 0.5:
-        total += 2 if distinct >= 20 else 1
-    if tops_are_whole and distinct >= 3 and (seen != np.rint(seen)).mean() > 0.5:
+        total += 2 if distinct >= 20 or (distinct >= 8 and len(below) > 2) else 1
+    if _are_whole(tops) and distinct >= 3 and (seen != np.rint(seen)).mean() > 0.5:
         total += 1
-    if (is_ordered or could_be_ids) and _lie_apart(tops, seen) and len(below) > 1:
+    could_be_ids = _are_whole(tops) and distinct == len(tops)
+    if len(below) < 2 or _continues_a_trend(tops, below):
+        return total
+    if (is_ordered or could_be_ids) and _lie_apart(tops, seen):
         is_chance = len(seen) < 10 or distinct < 3
         total += 1 if is_chance else 2
+    elif could_be_ids and _lie_together(tops, below):
+        total += 2
     return total
+
+
+def _are_whole(row: Array) -> bool:
+    return bool((row == np.rint(row)).all())
+
+
+def _leads_into(tops: Array, next_row: Array) -> bool:
+    """Whether the next row is nearly the same, as in a smooth field or a table of distances."""
+    return bool(abs(tops - next_row).mean() < tops.std() / 2 and len(tops) >= 6)
 
 
 def _values(cells: Sequence[str], sentinels: Collection[float]) -> Array:
@@ -73,24 +99,22 @@ def _ends_with_comma(cell: str) -> bool:
     return cell.count(",") == 1 and cell.rfind(",") > cell.rfind(".")
 
 
-def _points_for_words(columns: list[Column], tops_are_whole: bool) -> int:
+def _points_for_words(columns: list[Column], tops: Array) -> int:
     """For what stands above the labels, or for a word above a column of numbers."""
     corner = columns[0]
     if labels.names_ids(corner.top) and not any(map(labels.names_ids, corner.below)):
         return CERTAIN
+    is_unlike_labels = not corner.numeric and _differs_from_labels(corner)
     if _is_a_heading(corner):
-        return 3 if tops_are_whole else 2
+        return 2 + _are_whole(tops) + is_unlike_labels
     if any(column.numeric and _has_letters(column.top) for column in columns):
         return 2
-    distinct = all(corner.below) and len(set(corner.below)) == len(corner.below)
-    if (
-        not corner.top
-        and distinct
-        and len(corner.below) > 2
-        and all(map(str.isdecimal, corner.below))
-    ):
-        return 1
-    return 1 if not corner.numeric and _differs_from_labels(corner) else 0
+    if not corner.top:
+        distinct = set(corner.below)
+        return int(len(distinct) == len(corner.below) > 2 and all(map(str.isdecimal, distinct)))
+    # Any word can head the labels, if the rest of its row is like times, years or ids.
+    rise = len(tops) >= 4 and _are_whole(tops) and bool((np.diff(tops) > 0).all())
+    return int(is_unlike_labels or (rise and not corner.numeric))
 
 
 def _has_letters(cell: str) -> bool:
@@ -133,13 +157,30 @@ def _is_ordered(row: Array) -> bool:
     steps = np.diff(row)
     rising = np.count_nonzero(steps > 0)
     falling = np.count_nonzero(steps < 0)
-    return bool(rising + falling >= 2 and min(rising, falling) <= 0.02 * (rising + falling))
+    steps_back = max(0.02 * (rising + falling), 1 if rising + falling >= 12 else 0)
+    return bool(rising + falling >= 2 and min(rising, falling) <= steps_back)
+
+
+def _continues_a_trend(tops: Array, below: Array) -> bool:
+    """Whether the rows are sorted by size, so that the first is bound to be the most extreme."""
+    steps = np.diff([np.nansum(row) for row in [tops, *below[:4]]])
+    is_sorted = (steps > 0).all() or (steps < 0).all()
+    return bool(is_sorted and abs(steps[0]) < 10 * abs(steps[1:]).max())
 
 
 def _is_evenly_spaced(row: Array) -> bool:
-    """Whether its steps are equal, but for rounding."""
+    """Whether nine tenths of its steps are equal, but for rounding."""
+    if len(row) < 4:
+        return False
     steps = np.diff(row)
-    return len(row) >= 4 and bool((abs(steps - steps.mean()) < 0.1 * abs(steps.mean())).all())
+    usual = np.median(steps)
+    return bool((abs(steps - usual) < 0.1 * abs(usual)).mean() >= 0.9)
+
+
+def _lie_together(tops: Array, below: Array) -> bool:
+    """Whether they span far less than any row beneath, as years or serial numbers do."""
+    spans = np.fmax.reduce(below, axis=1) - np.fmin.reduce(below, axis=1)
+    return bool(len(tops) >= 3 and len(below) >= 3 and 10 * np.ptp(tops) < np.fmin.reduce(spans))
 
 
 def _lie_apart(tops: Array, seen: Array) -> bool:

@@ -8,7 +8,8 @@ from sapalm_lib.files.source import Source
 
 _VALUE = re.compile(r"ratings?|value|score|stars", re.IGNORECASE)
 _RECORD_NUMBER = re.compile(
-    r"((row|record|rating|review|event|interaction)[ _.]?)?(id|no|nr|number)|row|index|unnamed: 0",
+    r"((row|record|rating|review|event|interaction)[ _.]?)?(id|no|nr|number)|"
+    r"row|index|idx|unnamed: 0",
     re.IGNORECASE,
 )
 _MOMENT = re.compile(r"time[ _]?stamp|date([ _]?time)?", re.IGNORECASE)
@@ -38,11 +39,16 @@ def _default_positions(source: Source, names: list[Hashable]) -> list[int]:
             "cells were not split, pass sep."
         )
     words = [str(name) for name in names[first:]]
-    if len(words) > 3 and _RECORD_NUMBER.fullmatch(words[0]) and _names_a_side(words[2]):
+    if len(words) > 3 and numbers_records(words[0]) and _names_a_side(words[2]):
         first += 1
         del words[0]
     _check_value(source, names, words)
     return [first, first + 1, first + 2]
+
+
+def numbers_records(name: Hashable) -> bool:
+    """Whether it is such as id, review_id or index."""
+    return bool(_RECORD_NUMBER.fullmatch(str(name)))
 
 
 def _names_a_side(name: str) -> bool:
@@ -62,5 +68,6 @@ def _check_value(source: Source, names: list[Hashable], words: list[str]) -> Non
     if names_ids(third) or is_singular_thing or _MOMENT.fullmatch(third):
         raise source.error(
             f"its column {third!r} would be the value, and is not named like one. Say which "
-            f"columns are the ids and the value, from {names}, as in columns={words[:3]}."
+            f"columns are the ids and the value, from {names}, as in "
+            "columns=['user', 'item', 'count']."
         )

@@ -82,9 +82,9 @@ def read_ratings(
     kind = source.kind()
     if kind == "parquet":
         triples = _from_parquet(source, columns)
-    elif kind == "mtx":
+    elif kind == "mtx" and not skip:
         triples = _from_matrix_market(source)
-    elif kind in ("text", "xlsx"):
+    elif kind in ("text", "xlsx", "mtx"):
         with sheets.opened(source, kind) as sheet:
             triples = _from_table(Table(sheet, triples=True), columns)
     else:
@@ -173,7 +173,8 @@ def _text_ids(table: Table, j: int) -> _Ids:
 def _report_record_numbers(source: Source, triples: _Triples, names: list[Hashable]) -> None:
     """Warn if no row has two ratings, and another three columns could be meant."""
     count = len(triples.values)
-    if len(names) > 3 and count >= 10 and len(triples.rows.distinct) == count:
+    is_telling = count >= 10 or rating_columns.numbers_records(names[0])
+    if len(names) > 3 and is_telling and len(triples.rows.distinct) == count:
         source.warn(
             f"no id in its column {names[0]!r} repeats, so that may only number the records. Say "
             f"which columns are the ids and the value, as in columns={names[1:4]} or {names[:3]}."

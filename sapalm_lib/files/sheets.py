@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import IO
 
-from sapalm_lib.files import blocks, preambles, records, workbook
+from sapalm_lib.files import blocks, formats, preambles, records, workbook
 from sapalm_lib.files.blocks import Block
 from sapalm_lib.files.formats import Kind
 from sapalm_lib.files.records import SEP, Line, Record
-from sapalm_lib.files.source import Source
+from sapalm_lib.files.source import Source, Unreadable
 
 BLOCK_CHARACTERS = 2**19  # so that a block's working arrays stay in the processor's cache
 
@@ -137,6 +137,11 @@ def opened(source: Source, kind: Kind) -> Iterator[Sheet]:
     """The sheet of a workbook or of a text file."""
     if kind == "xlsx":
         yield Worksheet(source)
-    else:
+        return
+    try:
         with source.measured_text() as (text, extent):
             yield TextSheet(source, text, extent.lines)
+    except Unreadable as error:
+        if refusal := formats.refusal_of_name(source.path.name):
+            raise source.error(f"it is no table, and by its name it is {refusal}.") from error
+        raise

@@ -209,7 +209,7 @@ class Source:
         encoding = self.encoding or _evident_encoding(start[:256]) or "utf-8"
         text = re.sub("\r\n?", "\n", start.decode(encoding, "replace").lstrip("\ufeff"))
         kind = formats.kind_of_text(text)
-        if kind in ("mtx", "arff"):
+        if kind == "mtx" or (kind == "arff" and not self.skip):
             return kind
         if self.sep or self.skip:  # the user knows of a table in it
             return "text"
@@ -270,9 +270,9 @@ class Source:
         lines = 1
         unbroken = 0  # the characters since the last chunk in which a line ended
         while chunk := file.read(_CHUNK_BYTES):
-            if b"\0" in chunk and not re.search("16|32", encoding):
+            has_zeros = b"\0" in chunk and not re.search("16|32", encoding)
+            if has_zeros or "\0" in (text := decoder.decode(chunk)):
                 raise self.error("it is neither text nor a known format. Save it as CSV.")
-            text = decoder.decode(chunk)
             ends = int(np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord("\n")))
             characters += len(text)
             lines += ends

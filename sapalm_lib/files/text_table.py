@@ -192,7 +192,7 @@ class Table:
         """The error for this cell in a column of numbers."""
         fault = f"{self._place(row, j, labels)} has {cell!r:.80} where a number belongs"
         if headers.is_another_header(self.head, row):
-            line = self.lines[row]
+            line = self.lines[row if self.head.names else max(row, 1)]  # of the lower one
             return self.source.error(
                 f"it seems to have two header rows, or more: {fault}. Remove all but one, or pass "
                 f"skip={line - 1} to take the names from line {line}, or missing={cell!r:.80} if "
@@ -230,11 +230,11 @@ class Table:
         codes, cells = self._unparsed[j]
         words = [None if cell in self._marks else cell for cell in cells]
         present = [word for word in words if word is not None]
-        if all(word.lower() in _TRUTH for word in present):
+        if present and all(word.lower() in _TRUTH for word in present):
             meanings = [_TRUTH[word.lower()] if word else None for word in words]
             truths = pd.array(meanings, "boolean")[codes]
             return truths if truths.isna().any() else truths.to_numpy(bool)
-        if all(map(_ISO_DATE.fullmatch, present)):
+        if present and all(map(_ISO_DATE.fullmatch, present)):
             times = pd.to_datetime(pd.Series(words), format="ISO8601", errors="coerce")
             if times.count() == len(present):
                 return times.array[codes]

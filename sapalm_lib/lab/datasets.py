@@ -14,13 +14,14 @@ import scipy.sparse
 from sapalm_lib.files import binary, read_matrix, read_ratings, records, sheets
 from sapalm_lib.files.matrix_reader import Flattened
 from sapalm_lib.files.source import Source, listed
-from sapalm_lib.utils.arrays import Array, Sparse
+from sapalm_lib.utils.arrays import Array, Sparse, first_true
 
 __all__ = ["READING", "describe", "image_shape", "prepared", "read"]
 
 _ONLY_MATRIX = {"labels", "text"}
 _ONLY_RATINGS = {"columns", "duplicates"}
 _BOTH = {"header", "missing", "sep", "decimal", "encoding", "skip", "key"}
+_NEARLY_ALL = 0.9  # of the energy
 
 READING = _ONLY_MATRIX | _ONLY_RATINGS | _BOTH
 """The names of the options that ``read`` passes on to ``read_matrix`` or ``read_ratings``."""
@@ -154,7 +155,10 @@ def _first_labels(labels: pd.Index) -> str:
 
 
 def prepared(data: Dataset, model: str, drop: object = None, transpose: bool = False) -> Dataset:
-    """Without the columns to drop and, unless the model is GLRM, those that are not numbers."""
+    """Without the columns to drop and, unless the model is GLRM, those that are not numbers.
+
+    It prints a warning if a row or a column of what is left holds nearly all of the energy.
+    """
     A = data.A
     rows, columns = data.labels
     kept = ~_dropped(columns, drop)
@@ -170,9 +174,57 @@ def prepared(data: Dataset, model: str, drop: object = None, transpose: bool = F
     if not kept.all():
         A = A.loc[:, kept] if isinstance(A, pd.DataFrame) else A[:, np.flatnonzero(kept)]
         image = None
+    _report_dominant(A, rows, columns[kept], model)
     if transpose:
         return Dataset(A.T, (columns[kept], rows), data.zeros_missing, image=None)
     return Dataset(A, (rows, columns[kept]), data.zeros_missing, image)
+
+
+def _report_dominant(
+    A: pd.DataFrame | Array | Sparse, rows: pd.Index, columns: pd.Index, model: str
+) -> None:
+    """The last net under the readers: a header or a column of ids that was read as data."""
+    if isinstance(A, pd.DataFrame):
+        is_number = [dtype.kind in "biuf" for dtype in A.dtypes]
+        A = A.loc[:, is_number].to_numpy(float, na_value=np.nan)
+        columns = columns[is_number]
+    by_row, by_column = _energies(A)
+    effect = "glrm rescales the columns" if model == "glrm" else "it will take over the fit"
+    if found := _dominant("row", rows, by_row):
+        print(
+            f"Warning: {found}, and will take over the fit. If that is a header, set header or "
+            "skip. If it is a total, remove it from the file."
+        )
+    if found := _dominant("column", columns, by_column):
+        print(
+            f"Warning: {found}. If that is an id, a position or a total, name it in labels or "
+            f"drop. If it is data, {effect}."
+        )
+
+
+def _energies(A: Array | Sparse) -> tuple[Array, Array]:
+    """The sum of squares of each row and of each column, in units of the largest cell."""
+    squares = A.astype(float)  # a copy
+    cells = squares.data if scipy.sparse.issparse(squares) else squares
+    cells[~np.isfinite(cells)] = 0
+    cells /= max(cells.max(initial=0), -cells.min(initial=0)) or 1
+    cells **= 2
+    return squares.sum(axis=1), squares.sum(axis=0)
+
+
+def _dominant(side: str, labels: pd.Index, energies: Array) -> str | None:
+    """A clause on the row or column that has nearly all the energy, or on a few among many."""
+    if len(energies) < 2 or not energies.any():
+        return None
+    most = min(max(len(energies) // 3, 1), 3)
+    largest = np.argsort(-energies)[:most]
+    shares = np.cumsum(energies[largest]) / energies.sum()
+    last = first_true(shares >= _NEARLY_ALL)
+    if last is None:
+        return None
+    names = labels[largest[: last + 1]].tolist()
+    subject = f"{side}s {names} hold" if last else f"{side} {names[0]!r} holds"
+    return f"{subject} {shares[last]:.1%} of the matrix's energy (its sum of squares)"
 
 
 def _dropped(columns: pd.Index, drop: object) -> Array:
