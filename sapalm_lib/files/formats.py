@@ -16,7 +16,11 @@ UNPACKERS = {  # by name, since some builds of Python lack one
     rb"BZh\d(1AY|\x17rE)": "bz2",
     rb"\xfd7zXZ": "lzma",
 }
-BINARY: dict[bytes, Kind] = {rb"\x93NUMPY": "npy", rb"PAR1": "parquet", rb"\x89HDF": "hdf5"}
+BINARY: dict[bytes, Kind] = {
+    rb"\x93NUMPY": "npy",
+    rb"PAR1[^ -~\t\r\n]": "parquet",  # and not a column named PAR1
+    rb"\x89HDF": "hdf5",
+}
 ZIP = rb"PK(\x03\x04|\x05\x06)"
 
 _EXPORT = "Export its table as CSV"
@@ -75,6 +79,7 @@ _NOT_TABLES = {
     r"(%YAML|---\n[\w-]+:\s)": f"YAML. {_EXPORT}",
     r"\s*\\(begin\{|documentclass)": f"LaTeX. {_EXPORT}",
     r"\|[^\n]*\n\|( *:?-{2,}:? *\|)+\n": f"a Markdown table. {_EXPORT}",
+    r"```": "a block of Markdown. Remove its first and last lines",
     r"structure\((c|list)\(": "the output of R's dput. Save the table with write.csv",
     r"(?i)\s*<(!doctype html|html|table)\b": "an HTML page. Check the download, or save it as CSV",
     r"\s*<(\?xml|\w+ [\w:]+=\")": f"XML. {_EXPORT}",

@@ -57,10 +57,8 @@ def read(table: Table, labels: bool | str | None, text_names: list[object]) -> p
 def _feature_counts_annotation(table: Table) -> set[int]:
     """The five columns in which featureCounts says where each gene is."""
     names = [name.lower() for name in table.head.names or []]
-    for j in range(3):
-        if names[j : j + 5] == _FEATURE_COUNTS and len(names) > j + 5:
-            return set(range(j, j + 5))
-    return set()
+    found = {names.index(name) for name in _FEATURE_COUNTS if name in names}
+    return found if len(found) == len(_FEATURE_COUNTS) < len(names) - 1 else set()
 
 
 def _check_declared_shape(table: Table) -> None:

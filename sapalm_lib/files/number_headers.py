@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sapalm_lib.files import labels
-from sapalm_lib.files.cell_text import is_number, is_word, number
+from sapalm_lib.files.cell_text import decimal_mark, is_number, is_word, number
 from sapalm_lib.utils.arrays import Array
 
 CERTAIN = 4  # points, which make it a header
@@ -40,7 +40,8 @@ def points(columns: list[Column], sentinels: Collection[float]) -> int:
     if not numbered or has_holes:
         return 0
     tops = _values([column.top for column in numbered], sentinels)
-    below = np.array([_values(column.below[:50], sentinels) for column in numbered]).T
+    beneath = [cell for column in numbered for cell in column.below[:50]]
+    below = _values(beneath, sentinels).reshape(len(numbered), -1).T
     is_present = np.isfinite(tops)
     tops = tops[is_present]
     below = below[:, is_present]
@@ -49,6 +50,8 @@ def points(columns: list[Column], sentinels: Collection[float]) -> int:
         return 0
     with np.errstate(all="ignore"):  # numbers near 1e308 overflow
         total = _points_for_words(columns, tops) + _points_for_numbers(tops, below)
+    if _has_odd_corner(columns[0]) and len(set(tops)) == len(tops) and len(below) >= 5:
+        total = max(total, DOUBTFUL)
     is_ranking = len(tops) > 2 and (np.sort(below) == np.sort(tops)).all()
     return min(total, DOUBTFUL) if is_ranking else total
 
@@ -89,14 +92,10 @@ def _leads_into(tops: Array, next_row: Array) -> bool:
 
 
 def _values(cells: Sequence[str], sentinels: Collection[float]) -> Array:
-    """With NaN for all that is no number. A lone comma is taken for the decimal mark."""
-    values = np.array([number(cell, "," if _ends_with_comma(cell) else ".") for cell in cells])
+    """With NaN for all that is no number."""
+    mark, _ = decimal_mark(cells[:2000])
+    values = np.array([number(cell, mark or ".") for cell in cells])
     return np.where(np.isin(values, list(sentinels)), np.nan, values)
-
-
-def _ends_with_comma(cell: str) -> bool:
-    """Whether the last of its marks is its only comma."""
-    return cell.count(",") == 1 and cell.rfind(",") > cell.rfind(".")
 
 
 def _points_for_words(columns: list[Column], tops: Array) -> int:
@@ -104,17 +103,13 @@ def _points_for_words(columns: list[Column], tops: Array) -> int:
     corner = columns[0]
     if labels.names_ids(corner.top) and not any(map(labels.names_ids, corner.below)):
         return CERTAIN
-    is_unlike_labels = not corner.numeric and _differs_from_labels(corner)
     if _is_a_heading(corner):
-        return 2 + _are_whole(tops) + is_unlike_labels
+        return 2 + _are_whole(tops) + _has_odd_corner(corner)
     if any(column.numeric and _has_letters(column.top) for column in columns):
         return 2
-    if not corner.top:
-        distinct = set(corner.below)
-        return int(len(distinct) == len(corner.below) > 2 and all(map(str.isdecimal, distinct)))
     # Any word can head the labels, if the rest of its row is like times, years or ids.
     rise = len(tops) >= 4 and _are_whole(tops) and bool((np.diff(tops) > 0).all())
-    return int(is_unlike_labels or (rise and not corner.numeric))
+    return int(_has_odd_corner(corner) or (rise and not corner.numeric))
 
 
 def _has_letters(cell: str) -> bool:
@@ -131,17 +126,21 @@ def _is_a_heading(corner: Column) -> bool:
     return is_heading(corner.top) and not any(map(is_heading, corner.below))
 
 
-def _differs_from_labels(corner: Column) -> bool:
-    """Whether the labels all have a digit, or start alike, and the cell above them does not."""
-    if len(set(corner.below)) < 3:
+def _has_odd_corner(corner: Column) -> bool:
+    """Whether the labels are all integers, have a digit or start alike, and their top does not."""
+    distinct = set(corner.below)
+    if len(distinct) < 3:
         return False
+    if corner.numeric:
+        are_ids = len(distinct) == len(corner.below) and all(map(str.isdecimal, distinct))
+        return are_ids and not corner.top
 
     def has_digit(cell: str) -> bool:
         return any(map(str.isdigit, cell))
 
-    if all(map(has_digit, corner.below)) and not has_digit(corner.top):
+    if all(map(has_digit, distinct)) and not has_digit(corner.top):
         return True
-    beginnings = {label[:2] for label in corner.below}
+    beginnings = {label[:2] for label in distinct}
     return len(beginnings) == 1 and corner.top[:2] not in beginnings
 
 

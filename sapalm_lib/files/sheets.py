@@ -68,13 +68,18 @@ class Sheet:
         if records.count_cells(text) == width:
             return text
         cells = text.split(SEP)
-        if len(cells) < width or "".join(cells[width:]).strip():
+        if len(cells) >= width and not "".join(cells[width:]).strip():
+            return SEP.join(cells[:width])
+        if self.sep and "\n" in text:
             raise self.source.error(
-                f"line {line} has {len(cells)} cells, and the table has {width}, split at "
-                f"{self.sep!r}. Correct or remove the line. If the split is wrong, pass sep; if "
-                "the table starts below it, pass skip."
+                f"line {line} has a quote that takes in the next line, which leaves {len(cells)} "
+                f"cells where the table has {width}. Close the quote, or double it if it is text."
             )
-        return SEP.join(cells[:width])
+        raise self.source.error(
+            f"line {line} has {len(cells)} cells, and the table has {width}, split at "
+            f"{self.sep!r}. Correct or remove the line. If the split is wrong, pass sep; if "
+            "the table starts below it, pass skip."
+        )
 
 
 class TextSheet(Sheet):

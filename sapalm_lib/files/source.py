@@ -272,7 +272,9 @@ class Source:
         while chunk := file.read(_CHUNK_BYTES):
             has_zeros = b"\0" in chunk and not re.search("16|32", encoding)
             if has_zeros or "\0" in (text := decoder.decode(chunk)):
-                raise self.error("it is neither text nor a known format. Save it as CSV.")
+                raise self.error(
+                    "it has zero bytes, so it is neither text nor a known format. Save it as CSV."
+                )
             ends = int(np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord("\n")))
             characters += len(text)
             lines += ends

@@ -115,12 +115,27 @@ class Table:
         """With no cell to tell, 1.234 is a fraction unless semicolons suggest otherwise."""
         cell = next((cell for cell in doubtful if "," in cell or self.sheet.sep == ";"), None)
         if cell is None:
+            if doubtful and self.sheet.sep == "\t":
+                self._report_points_among_counts(set(doubtful))
             return
         either = " or ".join(f"{cell_text.number(cell, mark):g}" for mark in ".,")
         message = f"{cell!r} could be {either}. Pass decimal='.' or decimal=','."
         if self.sheet.sep != ",":
             raise self.source.error(message)
         self.source.warn(f"{message} It was read as the first.")
+
+    def _report_points_among_counts(self, doubtful: set[str]) -> None:
+        """Warn of a few cells such as 1.234 in a column of whole numbers below 1000."""
+        for j in self._typed:
+            cells = self.head.columns[j]
+            pointed = [cell for cell in cells if cell in doubtful]
+            whole = [cell for cell in cells if cell.isdecimal()]
+            if 0 < len(pointed) < len(whole) and max(map(len, whole)) <= 3:
+                self.source.warn(
+                    f"{pointed[0]!r} is among whole numbers, but was read as a fraction. Pass "
+                    "decimal='.', or decimal=',' if the point separates thousands."
+                )
+                return
 
     def _report_total(self) -> None:
         label = next(filter(None, map(str.strip, self._body.last_row)), "")
