@@ -60,9 +60,9 @@ class Block(NamedTuple):
         kind = np.int32 if len(self.utf8) < 2**31 else np.int64
         places = np.repeat((starts - (stops - sizes)).astype(kind), sizes)
         places += np.arange(len(places), dtype=kind)
-        joined = self.utf8[places]
+        joined: Array = self.utf8[places]
         joined[stops - 1] = ord(SEP)
-        return joined.tobytes()
+        return bytes(joined)
 
 
 def from_rows(lines: Sequence[int], rows: Sequence[str]) -> Block:

@@ -118,6 +118,7 @@ _ENDINGS = {
     "spc|spa|wdf|spe": "a spectrometer's own file (SPC, SPA, WDF or SPE)",
     "msp": "a library of mass spectra (MSP)",
     "dbf|mdb|accdb|sql": "a database (dBase, Access or SQL)",
+    "h5|hdf5?|nc": "HDF5 or NetCDF",
     "pkl|pickle": "a pickle",
     "ya?ml|toml": "YAML or TOML",
     "jsonl?": "JSON",

@@ -23,8 +23,9 @@ def read(source: Source) -> Labelled:
             "a target and then pairs such as 3:0.5, by rising index. Correct it."
         ) from None
     A = checked_sparse(source, A)
-    columns = pd.RangeIndex(A.shape[1])
+    columns: pd.Index = pd.RangeIndex(A.shape[1])
     if A.indices.all():  # then the features are counted from 1
-        A, columns = A[:, 1:], columns[1:]
+        A = A[:, 1:]
+        columns = columns[1:]
     rows = as_labels(",".join(map(str, target)) for target in targets)
     return Labelled(A, rows, columns)

@@ -63,8 +63,8 @@ class Body:
     def _examined_numbers(self, block: Block, decimal: str, top: int) -> Array:
         """The slow way, which reads 1'234 and notes what is no number."""
         cells = block.cells(*block.places(self.numeric))
-        codes, padded = pd.factorize(np.array(cells, object))
-        codes = codes.reshape(-1, len(self.numeric))
+        flat_codes, padded = pd.factorize(np.array(cells, object))
+        codes = flat_codes.reshape(-1, len(self.numeric))
         distinct = [cell.strip() for cell in padded]
         values, is_stray = cell_text.numbers(distinct, decimal, self._marks)
 

@@ -144,6 +144,9 @@ class Table:
 
     def labels(self, j: int) -> tuple[Array, pd.Index]:
         """Each row's place among the distinct labels in a column, and those."""
+        if j in self._unparsed:
+            codes, cells = self._unparsed[j]
+            return codes, as_labels(cells)
         codes, utf8 = self._body.text.distinct(j)
         integers = plain_integers(utf8)
         if integers is not None:
@@ -190,7 +193,7 @@ class Table:
         frame = pd.DataFrame(self._body.values, columns=self._body.numeric, copy=False)
         if others:
             frame = pd.concat([frame, pd.DataFrame(others)], axis=1)
-        return frame if frame.columns.tolist() == columns else frame[columns]
+        return frame if np.array_equal(frame.columns, columns) else frame[columns]
 
     def _numbers(self, j: int, labels: pd.Index | None, required: bool) -> Array:
         codes, cells = self._unparsed[j]

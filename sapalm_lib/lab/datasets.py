@@ -205,7 +205,7 @@ def _report_dominant(
 def _energies(A: Array | Sparse) -> tuple[Array, Array]:
     """The sum of squares of each row and of each column, in units of the largest cell."""
     squares = A.astype(float)  # a copy
-    cells = squares.data if scipy.sparse.issparse(squares) else squares
+    cells: Array = squares if isinstance(squares, np.ndarray) else squares.data
     cells[~np.isfinite(cells)] = 0
     cells /= max(cells.max(initial=0), -cells.min(initial=0)) or 1
     cells **= 2

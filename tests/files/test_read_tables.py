@@ -27,17 +27,6 @@ TABLE = pd.DataFrame(
 GERMAN = "name;a;b c;größe\nZoë;1.234,5;-2;0,25\nNA;;4;1e-3\n7a;7;1.000.000;9\n"
 
 
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("tables") / "my.csv"
-
-    def read(content, reader=sp.read_matrix, **options):
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return reader(path, **options)
-
-    return read
-
-
 SAVED = {
     "clean": CLEAN,
     **{e: CLEAN.encode(e) for e in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
@@ -312,3 +301,42 @@ def test_duplicate_ratings_need_a_rule(read):
 def test_a_bad_rating_is_named(text, message, read):
     with pytest.raises(ValueError, match=message):
         read(text, sp.read_ratings)
+
+
+COUNTED = "\n1,7,51,3\n2,7,52,9\n3,8,51,2\n"
+
+
+@pytest.mark.parametrize("names", ["id,user_id,item_id,count", "idx,User,Movie,plays", ",u,i,n"])
+def test_a_column_that_numbers_the_records_is_passed_over(names, read):
+    assert triples(read(names + COUNTED, sp.read_ratings)) == [(7, 51, 3), (7, 52, 9), (8, 51, 2)]
+
+
+def test_columns_that_may_be_out_of_order_are_reported(read):
+    with pytest.warns(UserWarning, match=r"columns=\['u', 'i', 'n'\]"):
+        read("id,u,i,n" + COUNTED, sp.read_ratings)
+    for names in "order_id,customer_id,product_id,n", "user,item,timestamp,count":
+        with pytest.raises(ValueError, match="which columns are the ids and the value"):
+            read(names + COUNTED, sp.read_ratings)
+
+
+def test_the_size_line_of_matrix_market_is_no_rating(read):
+    lines = "6 5 3\n1 1 4\n2 5 0\n3 1 2\n"
+    text = "%%MatrixMarket matrix coordinate real general\n" + lines
+    found = read(text, sp.read_ratings)
+    assert (found.matrix.shape, triples(found)) == ((6, 5), [(0, 0, 4), (1, 4, 0), (2, 0, 2)])
+    assert triples(read(text, sp.read_ratings, skip=2)) == [(1, 1, 4), (2, 5, 0), (3, 1, 2)]
+    with pytest.warns(UserWarning, match="size line.*skip=1"):
+        read(lines, sp.read_ratings)
+
+
+def test_an_id_in_two_unicode_forms_is_one(read):
+    frame = pd.DataFrame({"user": ["Zo\u00eb", "Zoe\u0308"], "item": [1, 2], "rating": [4, 3]})
+    for content in frame.to_csv(index=False), frame.to_parquet():
+        assert triples(read(content, sp.read_ratings)) == [("Zo\u00eb", 1, 4), ("Zo\u00eb", 2, 3)]
+
+
+def test_a_quote_after_a_backslash_is_text_and_one_that_runs_on_is_named(read):
+    text = '"1";"012X";"0"\n"2";"098\\"";"7"\n"3";"012X";"5"\n'
+    assert triples(read(text, sp.read_ratings)) == [(1, "012X", 0), (2, '098"', 7), (3, "012X", 5)]
+    with pytest.raises(ValueError, match="line 3 has a quote that takes in the next line"):
+        read('a,x,1\nb,x,2\nc,"y,3\nd,y,4"\n', sp.read_ratings)

@@ -14,6 +14,7 @@ from reference import ROOT
 
 import sapalm_lib as sp
 from sapalm_lib import lab
+from sapalm_lib.lab import datasets
 
 NOTEBOOK = ROOT / "notebooks" / "21_your_data.ipynb"
 RNG = np.random.default_rng(0)
@@ -121,3 +122,33 @@ def test_a_bad_parameter_is_refused_before_the_fit(parameters, message, fit):
     (-FRAME).to_csv("my.csv")
     with pytest.raises(ValueError, match=message):
         fit(data="my.csv", **parameters)
+
+
+def test_a_row_or_a_column_with_nearly_all_the_energy_is_named(fit, capsys):
+    HOLED.assign(kind="x").to_csv("my.csv")
+    fit(data="my.csv", model="nmf")
+    assert "Warning" not in capsys.readouterr().out
+    frame = HOLED.assign(mass=np.arange(1000, 1040))
+    frame.to_csv("my.csv")
+    fit(data="my.csv", model="nmf")
+    share = (frame["mass"] ** 2).sum() / (frame**2).sum().sum()
+    assert f"Warning: column 'mass' holds {share:.1%}" in capsys.readouterr().out
+    fit(data="my.csv", model="nmf", drop="mass")
+    assert "Warning" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("form", [np.array, pd.DataFrame, scipy.sparse.csr_array])
+@pytest.mark.parametrize("scale", [1, -1e200, 1e-200])
+def test_the_energy_is_weighed_in_any_form_and_at_any_scale(form, scale, capsys):
+    def printed(cells):
+        A = form(scale * cells)
+        datasets.prepared(datasets.Dataset(A, (FRAME.index, FRAME.columns)), "nmf")
+        np.testing.assert_array_equal(scipy.sparse.csr_array(A).toarray(), scale * cells)
+        return capsys.readouterr().out
+
+    cells = HOLED.to_numpy(copy=True)
+    assert printed(cells) == printed(np.zeros((40, 6))) == ""
+    cells[3] = 1800 - np.arange(6)
+    assert printed(cells).startswith("Warning: row '=row3' holds 99.")
+    cells[:, 2:4] = [2e6, 1e6]
+    assert printed(cells).startswith("Warning: columns ['c', 'd'] hold 100.0%")
