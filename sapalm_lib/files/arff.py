@@ -1,7 +1,7 @@
 """Weka's ARFF: a table below a declaration of each column.
 
-SciPy's reader overlooks surplus cells, and fails on strings and on letters beyond ASCII. So the
-declarations become a header, and the rows go the way of any other table.
+SciPy's reader overlooks surplus cells. It fails on strings, on letters beyond ASCII, and on a
+quoted cell unless the first row has one. So the declarations become the header of a plain table.
 """
 
 import dataclasses

@@ -193,7 +193,7 @@ def _tops_are_names(columns: list[Column]) -> bool:
         return all_named and not recurs
     if all_named and not recurs and _has_empty_corner(columns):
         return True
-    if number_headers.are_positions_or_years(columns):
+    if number_headers.are_positions_or_years(columns) or _are_groups_of_replicates(columns):
         return True
 
     words = _words_over_numbers(columns)
@@ -202,6 +202,16 @@ def _tops_are_names(columns: list[Column]) -> bool:
         return True
     holes = sum(column.top != "" and is_missing(column.top) for column in columns if column.numeric)
     return not recurs and len(names) > len(figures(columns)) + holes
+
+
+def _are_groups_of_replicates(columns: list[Column]) -> bool:
+    """Whether they are such as 2019, 2019, 2020, 2020 over 1, 2, 1, 2, and never come again."""
+    numbered = figures(columns)
+    tops = [column.top for column in numbered]
+    if not _numbers_replicates([column.below[0] for column in numbered], tops):
+        return False
+    beneath = {cell for column in numbered for cell in column.below}
+    return len(numbered[0].below) > 2 and beneath.isdisjoint(tops)
 
 
 def _report_doubt(source: Source, line: int, row: Row, columns: list[Column], points: int) -> None:
@@ -243,15 +253,23 @@ def _is_another_row_of_names(source: Source, names: Row, rows: list[Row]) -> boo
         return False
     if number_headers.points(columns, source.sentinels()) >= number_headers.CERTAIN:
         return True
-    # Such as 1, 2, 1, 2 under wt, wt, ko, ko: the names repeat, and each has the same numbers.
+    lacks_label = not rows[0][0] and all(columns[0].below)
+    return _numbers_replicates(rows[0], names, alike=not lacks_label)
+
+
+def _numbers_replicates(row: Row, names: Row, alike: bool = True) -> bool:
+    """Whether the row tells repeated names apart, as 1, 2, 1, 2 does under wt, wt, ko, ko.
+
+    With ``alike``, there must be several names, and the same numbers under each.
+    """
     groups = defaultdict(list)
-    for name, cell in zip(names, rows[0], strict=False):
+    for name, cell in zip(names, row, strict=False):
         if name and is_number(cell):
             groups[name].append(cell)
     kinds = {tuple(cells) for cells in groups.values()}
-    tells_apart = all(len(set(cells)) == len(cells) > 1 for cells in kinds)
-    lacks_label = not rows[0][0] and all(columns[0].below)
-    return tells_apart and bool(kinds) and (lacks_label or len(kinds) == 1 < len(groups))
+    if not kinds or (alike and not len(kinds) == 1 < len(groups)):
+        return False
+    return all(len(set(cells)) == len(cells) > 1 for cells in kinds)
 
 
 def _has_groups(names: Row, notes: list[Row]) -> bool:

@@ -133,7 +133,7 @@ DECLARATIONS = (
     "% trees\n@RELATION trees\n@attribute height numeric\n@ATTRIBUTE 'girth at 1 m' real\n"
     "@attribute kind {oak,'red pine'}\n@attribute felled {0,1}\n@data\n"
 )
-ARFF = DECLARATIONS + "?,2.5,oak,0\n% a remark\n3,4e2,'red pine',1\n5,?,?,1\n"
+ARFF = DECLARATIONS + "?,2.5,'red pine',0\n% a remark\n3,4e2,oak,1\n5,?,?,1\n"
 
 
 def test_arff_reads_as_in_scipy(read):

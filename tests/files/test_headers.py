@@ -79,7 +79,7 @@ def test_a_header_of_numbers_in_other_forms(read):
     "frame",
     [
         table(COUNTS, [10533, 10452, 10610, 10467]),
-        table(COUNTS, [0, 2, 6, 24], NAMES, "strain"),
+        table(STARS * 5, [0, 2, 6, 24], NAMES, "strain"),
         table(COUNTS, [1900, 250, 1200], SAMPLES, "Stamm"),
         table(COUNTS, [1900, 250, 1200], IDS),
         table(COUNTS, np.sort(COUNTS[0]) + 0.5),
@@ -102,7 +102,7 @@ BARE = {
     "times table": np.outer(np.arange(1, 13), np.arange(1, 13)),
     "distances": scipy.linalg.toeplitz(np.arange(30)),
     "Hilbert": scipy.linalg.hilbert(8),
-    "largest row first": (COUNTS[:, :4] + 9000) // np.arange(1, 9)[:, None] ** 2,
+    "largest row first": (COUNTS[:, 4:8] + 9000) // np.arange(1, 9)[:, None] ** 2,
     "iris": sklearn.datasets.load_iris().data,
     "wine": sklearn.datasets.load_wine().data,
     "digits": sklearn.datasets.load_digits().data[:30],
