@@ -97,7 +97,7 @@ def _factorize(pieces: list[Array]) -> tuple[Array, Array]:
         codes, pairs = pd.factorize(codes * len(values) + piece_codes, size_hint=_FEW)
         earlier, latest = np.divmod(pairs, len(values))
         distinct = np.column_stack([distinct[earlier], values[latest]])
-    return codes.astype(np.int32), distinct
+    return codes, distinct
 
 
 def plain_integers(cells: Array) -> Array | None:

@@ -192,7 +192,7 @@ class Table:
                 others[j] = self._numbers(j, labels, numeric) if is_numeric else self._words(j)
         frame = pd.DataFrame(self._body.values, columns=self._body.numeric, copy=False)
         if others:
-            frame = pd.concat([frame, pd.DataFrame(others)], axis=1)
+            frame = pd.concat([frame, pd.DataFrame(others, copy=False)], axis=1)
         return frame if np.array_equal(frame.columns, columns) else frame[columns]
 
     def _numbers(self, j: int, labels: pd.Index | None, required: bool) -> Array:

@@ -79,7 +79,7 @@ def test_a_header_of_numbers_in_other_forms(read):
     "frame",
     [
         table(COUNTS, [10533, 10452, 10610, 10467]),
-        table(STARS * 5, [0, 2, 6, 24], NAMES, "strain"),
+        table(STARS * 5 - 5, [0, 2, 6, 24], NAMES, "strain"),
         table(COUNTS, [1900, 250, 1200], SAMPLES, "Stamm"),
         table(COUNTS, [1900, 250, 1200], IDS),
         table(COUNTS, np.sort(COUNTS[0]) + 0.5),
