@@ -29,7 +29,7 @@ class Body:
         self.source.require(
             8 * rows * (columns + 1), f"reading this much text, of {rows:,} x {columns:,} cells,"
         )
-        self.lines: Array = np.empty(rows, np.int64)
+        self.lines: Array = np.empty(rows, np.int32 if rows < 2**31 else np.int64)
         self.values: Array = np.empty((rows, len(self.numeric)))
         self.text = TextColumns(self.source, text_columns, rows)
         self._marks = self.source.marks() | _SPELLINGS_OF_MISSING

@@ -48,10 +48,10 @@ class TextColumns:
         self._piece_counts = np.maximum(self._piece_counts, piece_counts)
 
         padded = np.concatenate([block.utf8, np.zeros(_MOST_BYTES + 8, np.uint8)])
-        piece_at = np.lib.stride_tricks.sliding_window_view(padded, 8).view(_PIECE)[:, 0]
+        piece_at = np.lib.stride_tricks.sliding_window_view(padded, 8).view(_PIECE)[:, 0].copy()
         for number in range(piece_counts.max(initial=0)):
             reaching = np.flatnonzero(piece_counts > number) if number else slice(None)
-            pieces = piece_at[starts[reaching]]
+            pieces = piece_at.take(starts[reaching])
             pieces &= _FIRST_BYTES.take(sizes[reaching], mode="clip")
             self._piece(number)[reaching, rows] = pieces
             starts += 8
