@@ -62,7 +62,8 @@ def find(sheet: Sheet, triples: bool) -> Head:
         if names is None:
             _refuse_short_header(source, lines[top], rows[top], width)
         else:
-            _report_second_header(source, names, lines[top], rows[: top - 1], data)
+            notes = rows[: max(top - 1, 0)]
+            _report_second_header(source, names, lines[top], notes, data)
     return Head(lines[top], names, _columns(data, width))
 
 
