@@ -1,7 +1,6 @@
 """A dense matrix, laid out for the kernels."""
 
 import math
-import os
 
 import numpy as np
 
@@ -16,6 +15,9 @@ from sapalm_lib.kernels.vector.products import products_for
 from sapalm_lib.utils import parallel
 from sapalm_lib.utils.arrays import Array, read_only
 from sapalm_lib.utils.parallel import MOST_WORK
+
+_WINDOW_BYTES = 2048  # of each component, which a worker copies just before it uses them
+_FAST_TILE = 128  # columns; below this, reading the other factor is a large part of a tile's cost
 
 
 class DenseMatrix(LocalMatrix):
@@ -50,12 +52,19 @@ class DenseMatrix(LocalMatrix):
     def new_snapshots(self, rank: int, edges: Array, count: int) -> list[Snapshot]:
         nothing = np.empty((0, 0), self.dtype)
         summaries = new_summaries(rank, edges, nothing)
-        window = min(int(os.environ.get("WIN", 2048)) // self.dtype.itemsize, int(edges[-1]))
+        window = min(_WINDOW_BYTES // self.dtype.itemsize, int(edges[-1]))
         return [new_snapshot(summaries, rank, window, nothing) for _ in range(count)]
 
     def edges(self, axis: int, rank: int, threads: int) -> Array:
         size = self.shape[axis]
-        return np.array([*range(0, size, self._tile_width(axis, rank, threads)), size], np.int64)
+        widest = self._widest_tile(axis, rank)
+        if threads == 1:
+            return np.array([*range(0, size, widest), size], np.int64)
+        # Every worker gets as many equal tiles as the others, so that none of them stands idle.
+        each = max(min(round(size / threads / _FAST_TILE), 8), 1)
+        each = max(each, math.ceil(size / threads / widest))
+        lines = np.linspace(0, math.ceil(size / 8), each * threads + 1).round()
+        return np.unique(np.minimum(8 * lines, size)).astype(np.int64)
 
     def _moments(self) -> Moments:
         stored = self._stored
@@ -72,12 +81,10 @@ class DenseMatrix(LocalMatrix):
         sums = own_sums, summed(other_sums)
         return moments_of(squares, *(sums[::-1] if self._transposed else sums))
 
-    def _tile_width(self, axis: int, rank: int, threads: int) -> int:
-        if "W" in os.environ:
-            return int(os.environ["W"])
-        narrowest = 32 if threads == 1 else 1
-        widest = min(4096 // self.dtype.itemsize, MOST_WORK / (self.shape[1 - axis] * rank))
-        wanted = min(max(self.shape[axis] / (8 * threads), narrowest), widest)
+    def _widest_tile(self, axis: int, rank: int) -> int:
+        """It stays in the cache, and leaves time to look out for Ctrl-C."""
+        most = min(4096 // self.dtype.itemsize, MOST_WORK / (self.shape[1 - axis] * rank))
+        wanted = min(max(self.shape[axis] / 8, 32), most)
         unit = 32 if wanted > 12 else 8
         return math.ceil(wanted / unit) * unit
 
@@ -90,7 +97,7 @@ class DenseMatrix(LocalMatrix):
         def job(start: int, stop: int) -> None:
             dense_products.multiply(out, padded, cells, start, stop, products)
 
-        parallel.over_ranges(job, self.shape[axis], self._tile_width(axis, len(F), 1), threads)
+        parallel.over_ranges(job, self.shape[axis], self._widest_tile(axis, len(F)), threads)
 
     def loss(self, X: Array, Y: Array, threads: int) -> float:
         if self.shift is not None:  # one more component predicts it

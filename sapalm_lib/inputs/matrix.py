@@ -106,8 +106,8 @@ class LocalMatrix(Matrix):
     def edges(self, axis: int, rank: int, threads: int) -> Array:
         """Where each tile starts, and then the length of this axis.
 
-        Wide tiles read memory faster. But each worker holds one while the others read
-        around it, so there must be several for each worker.
+        Wide tiles read memory faster. Narrow ones leave less of a factor stale while the
+        workers hold them.
         """
 
     @abstractmethod

@@ -105,25 +105,25 @@ def take_window(
 ) -> int:
     """Copy as many of these columns as fit, and add their summary. Returns where they end."""
     shared = snapshot.summaries
-    tile = first_at_least(shared.edges, 0, len(shared.edges), start + 1) - 1
-    low = start
-    while low < stop:
-        high = min(shared.edges[tile + 1], stop)
-        if high - start > snapshot.window.shape[1]:
-            break
+    limit = min(start + snapshot.window.shape[1], stop)
+    tile = first_at_least(shared.edges, 0, len(shared.edges), start)
+    if shared.edges[tile] != start or shared.edges[tile + 1] > limit:  # a run of a minibatch
+        copy_columns(snapshot.window, 0, other, start, limit - start)
+        _summarize_window(snapshot, centre, 0, start, limit)
+        add(snapshot.total, snapshot.part)
+        return limit
+
+    while tile < len(shared.marks) and shared.edges[tile + 1] <= limit:
+        low, high = shared.edges[tile], shared.edges[tile + 1]
         mark = shared.marks[tile]
         version = summarized_version(mark, counters)
         copy_columns(snapshot.window, low - start, other, low, high - low)
-        is_tile = high - low == shared.edges[tile + 1] - shared.edges[tile]
-        has_summary = is_tile and version != NO_VERSION
-        if has_summary:
-            copy(snapshot.part, shared.parts[tile, : len(snapshot.part)])
-        if not has_summary or version_of(mark, counters) != version:
+        copy(snapshot.part, shared.parts[tile, : len(snapshot.part)])
+        if version == NO_VERSION or version_of(mark, counters) != version:
             _summarize_window(snapshot, centre, low - start, low, high)
         add(snapshot.total, snapshot.part)
-        low = high
         tile += 1
-    return low
+    return int(shared.edges[tile])
 
 
 @subroutine

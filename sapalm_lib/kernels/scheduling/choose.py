@@ -10,6 +10,7 @@ from sapalm_lib.kernels.scheduling.state import (
     DONE,
     EXHAUSTED,
     GROUP,
+    IN_HAND,
     INDEX,
     LIMIT,
     POSITION,
@@ -35,7 +36,9 @@ def select(shared: SharedState, worker: WorkerState, rng: np.random.Generator) -
     groups = shared.blocks.groups
     blocks: int = groups[-1]
     _wait_for_turn(shared.counters, worker.notes[INDEX])
+    _wait_for_straggler(shared)
     ticket: int = fetch_add(shared.counters, TICKET, 1)
+    worker.notes[IN_HAND] = ticket
     _wait_for_earlier_blocks(shared, ticket)
     if _is_refused(shared.counters, ticket):
         return EXHAUSTED
@@ -70,6 +73,17 @@ def _wait_for_turn(counters: Array, index: int) -> None:
     while counters[TURNS]:
         ticket = load(counters, TICKET)
         if ticket % counters[TURNS] == index or _is_refused(counters, ticket):
+            return
+        yield_core()
+
+
+@subroutine
+def _wait_for_straggler(shared: SharedState) -> None:
+    """Give way to a worker that is a whole epoch late, since it has probably lost its core."""
+    for _ in range(shared.blocks.patience if shared.schedule == SWEEP else 0):
+        ticket = load(shared.counters, TICKET)
+        epoch, block = divmod(ticket, len(shared.updated_in))
+        if load(shared.updated_in, block) >= epoch - 1 or _is_refused(shared.counters, ticket):
             return
         yield_core()
 

@@ -8,6 +8,7 @@ from sapalm_lib.kernels.scheduling.state import (
     CLOSED,
     DESCENT,
     DONE,
+    IN_HAND,
     LEAST_DESCENT,
     LIMIT,
     MOST_OVERSHOOT,
@@ -40,8 +41,11 @@ def commit(shared: SharedState, worker: WorkerState, delay: int) -> int:
     """Announce a written block. Returns the epoch that this completes, or PAUSED."""
     worker.delays[worker.notes[RECORDED]] = delay
     worker.notes[RECORDED] += 1
-    done: int = fetch_add(shared.counters, DONE, 1) + 1
     blocks: int = shared.blocks.groups[-1]
+    if len(shared.updated_in):
+        begun_in, block = divmod(worker.notes[IN_HAND], blocks)
+        shared.updated_in[block] = max(shared.updated_in[block], begun_in)
+    done: int = fetch_add(shared.counters, DONE, 1) + 1
     if done % blocks:
         return PAUSED
 

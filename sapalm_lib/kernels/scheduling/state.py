@@ -49,6 +49,7 @@ PREVIOUS = 3  # that root in the last epoch
 RECORDED = 0  # how many delays
 CULPRIT = 1  # the block at fault
 INDEX = 2  # the worker's own
+IN_HAND = 3  # its latest ticket
 MOST_RECORDED = 4096
 
 # Entries of WorkerState.cycle.
@@ -70,8 +71,8 @@ class Blocks(NamedTuple):
 
     groups: Array  # the first block of each, and then the number of blocks
     largest: int  # the delay that one block's update adds to the others
-    # In a sweep, a worker that enters one of two groups gives way, at most patience times,
-    # while more earlier blocks than that group's lag are unfinished.
+    # In a sweep, a worker gives way, at most patience times, while the next block's last update is
+    # unfinished, or more earlier blocks than the lag of the group that it enters.
     lags: tuple[int, int] = (0, 0)
     patience: int = 0
     joint: tuple[bool, bool] = (False, False)  # whether that group's tiles make one update
@@ -82,6 +83,7 @@ class SharedState(NamedTuple):
 
     x: Array  # the iterate, flat
     counters: Array
+    updated_in: Array  # for each block, the epoch of its latest update; empty without patience
     measures: Array  # 3 x blocks
     stopping: Array
     relaxation: Array
@@ -105,6 +107,7 @@ def new_shared_state(x: Array, blocks: Blocks, schedule: str, scale: float) -> S
     return SharedState(
         x=x,
         counters=aligned((3 * LINE,), np.dtype(np.int64)),
+        updated_in=np.zeros(blocks.groups[-1] if blocks.patience else 0, np.int64),
         measures=np.zeros((3, blocks.groups[-1])),
         stopping=np.zeros(2),
         relaxation=np.zeros(4),
@@ -117,7 +120,7 @@ def new_shared_state(x: Array, blocks: Blocks, schedule: str, scale: float) -> S
 def new_worker_state(index: int, x: Array) -> WorkerState:
     """In the cyclic schedule, neighbouring workers begin with different groups."""
     return WorkerState(
-        notes=np.array([0, 0, index], np.int64),
+        notes=np.array([0, 0, index, 0], np.int64),
         cycle=np.array([index - 1, 0, 0], np.int64),
         delays=np.empty(MOST_RECORDED, np.int64),
         totals=np.zeros(3),
@@ -133,3 +136,4 @@ def allow_work(shared: SharedState, until: int) -> None:
     counters[LIMIT] = min(until * blocks, 2**62)
     counters[TAKEN:WRITTEN] = 0
     counters[RUNS] += 1
+    shared.updated_in[:] = counters[CLOSED] - 1
