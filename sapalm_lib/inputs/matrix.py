@@ -93,6 +93,7 @@ class LocalMatrix(Matrix):
     """One whose cells are in this process, for the kernels to read."""
 
     read: Function  # the kernel that forms a tile's products
+    shares_reads = False  # whether its workers share one copy of a factor while nobody writes it
 
     @abstractmethod
     def cells(self, axis: int) -> DenseCells | SparseCells:

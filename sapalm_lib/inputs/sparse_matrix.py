@@ -23,6 +23,7 @@ class SparseMatrix(LocalMatrix):
     """Canonical CSR or CSC, used in place. A copy in the other order is made once it is needed."""
 
     read = staticmethod(sparse_products.read)
+    shares_reads = True
 
     def __init__(self, A: Sparse) -> None:
         self._A = A

@@ -52,6 +52,7 @@ class L2Ball(CoupledFormulas):
     """The constraint |x|_2 <= radius."""
 
     _formulas = _ball_value, _ball_prox
+    sees_only_norms = True
 
     def __init__(self, radius: float = 1.0, per: str = "vector") -> None:
         super().__init__([checks.above("radius", radius)], per, radius=radius)
@@ -72,6 +73,7 @@ class GroupLasso(CoupledFormulas):
     """lam |x|_2, which zeroes whole vectors: rows or columns of A, or else components."""
 
     _formulas = _group_value, _group_prox
+    sees_only_norms = True
 
     def __init__(self, lam: float, per: str = "vector") -> None:
         super().__init__([checks.nonnegative("lam", lam)], per, lam=lam)

@@ -1,6 +1,7 @@
 """The accelerated update of a tile: several sweeps, towards a point beyond the minimum."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,16 +17,19 @@ from sapalm_lib.utils.jit import subroutine
 _ENOUGH = 0.01  # sweeps end once their violation is this share of the first one's
 
 
+class Sweeps(NamedTuple):
+    """How to sweep."""
+
+    address: int  # of the sweep that suits the regularizer
+    most: int
+    overshoot: float
+    reg: Handle
+    rule: Rule
+
+
 @subroutine
 def relaxed_sweeps(
-    sweep: int,
-    most_sweeps: int,
-    overshoot: float,
-    reg: Handle,
-    loss: Quadratic,
-    workspace: Workspace,
-    rule: Rule,
-    rng: np.random.Generator,
+    sweeps: Sweeps, loss: Quadratic, workspace: Workspace, rng: np.random.Generator
 ) -> tuple[float, float]:
     """Update workspace.x. Returns its violation and its descent.
 
@@ -33,6 +37,7 @@ def relaxed_sweeps(
     over-relaxation with the regularizer inside, so zeros and constraints survive it. If the
     true objective rises, they start again without overshoot.
     """
+    sweep, most_sweeps, overshoot, reg, rule = sweeps
     x, old = workspace.x, workspace.old
     gradient, target, Gx = workspace.gradient, workspace.target, workspace.Gx
     rank = len(x)

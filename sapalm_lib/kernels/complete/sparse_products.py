@@ -20,15 +20,16 @@ from sapalm_lib.kernels.complete.snapshot import (
     take_window,
 )
 from sapalm_lib.kernels.complete.summaries import NO_VERSION, total_version
-from sapalm_lib.kernels.scheduling.atomics import load, yield_core
+from sapalm_lib.kernels.scheduling.atomics import load
 from sapalm_lib.kernels.scheduling.state import ABORT
+from sapalm_lib.kernels.scheduling.waiting import give_way
 from sapalm_lib.kernels.vector.buffers import add, aligned, clear
 from sapalm_lib.kernels.vector.emitter import VECTOR_BYTES, padded
 from sapalm_lib.kernels.vector.product_loops import GATHERED, add_gathered
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.jit import kernel, subroutine
 
-_PATIENCE = 200  # times that a reader gives way before it makes a copy of its own
+_COPY_RATE = 500  # entries that a reader could copy for itself in a microsecond
 
 
 class SparseCells(NamedTuple):
@@ -92,14 +93,15 @@ def read(
 
 @subroutine
 def _settled_version(snapshot: Snapshot, other: Array, centre: Centre, counters: Array) -> int:
-    """Help with the summaries, and give way a little to anyone who is just finishing one."""
+    """Help with the summaries. Wait for the rest, but no longer than a copy would take."""
     marks = snapshot.summaries.marks
-    for _ in range(_PATIENCE):
+    waited = 0
+    while waited < other.size // _COPY_RATE + 1:
         summarize(snapshot, other, centre, 0, len(marks), counters)
         version = total_version(marks, counters)
         if version != NO_VERSION:
             return version
-        yield_core()
+        waited = give_way(waited)
     return NO_VERSION
 
 

@@ -5,14 +5,16 @@ in entry (k, i) of X is (G X - P)[k, i], where G = Y Y^T and P = Y A^T, and L_j 
 So one product serves every entry of the tile, and an epoch costs O(n^2 d).
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from sapalm_lib.kernels.complete import dense_products, sparse_products
 from sapalm_lib.kernels.complete.minibatch import sample
-from sapalm_lib.kernels.complete.relaxed_sweeps import relaxed_sweeps
+from sapalm_lib.kernels.complete.relaxed_sweeps import Sweeps, relaxed_sweeps
 from sapalm_lib.kernels.complete.snapshot import Snapshot, subtract_centre, summarize
+from sapalm_lib.kernels.complete.span import Span
 from sapalm_lib.kernels.complete.staging import Pool, borrowed, claim, release, stage_tile
 from sapalm_lib.kernels.complete.summaries import begin_writing, end_writing
 from sapalm_lib.kernels.complete.sweeps import Quadratic, Workspace
@@ -40,11 +42,11 @@ from sapalm_lib.kernels.vector.calls import call, call_for_number
 from sapalm_lib.prox.base import COMPONENT, Handle
 from sapalm_lib.steps import Rule
 from sapalm_lib.utils.arrays import Array
-from sapalm_lib.utils.jit import kernel, subroutine
+from sapalm_lib.utils.jit import inlined, kernel, subroutine
 
 
 class Side(NamedTuple):
-    """One factor and what updates it. All but the snapshot is shared."""
+    """One factor and what updates it. All but the last two are shared."""
 
     factor: Array  # rank x n
     cells: dense_products.DenseCells | sparse_products.SparseCells
@@ -58,6 +60,7 @@ class Side(NamedTuple):
     stage: Quadratic  # for a joint update
     versions: Array  # how often each tile has been written
     snapshot: Snapshot  # of the other factor
+    span: Span  # for a joint update in few columns
 
 
 class Task(NamedTuple):
@@ -123,6 +126,8 @@ def work(
             summarize(reader.snapshot, side.factor, reader.cells.centre, tile, end, counters)
         else:
             stage_tile(side.stage, tile, P, snapshot.G, snapshot.squares)
+            if len(side.span.grams):
+                call(side.span.add_tile, (side.span, tile, side.factor, side.stage))
             if completes_stage(counters, axis, len(side.versions)):
                 end = len(marks) if side.moves else 0
                 begin_writing(marks, 0, end)
@@ -176,14 +181,23 @@ def _update_columns(
         violation = call_for_number(side.sweep, arguments)
         descent = 0.0
     else:
-        violation, descent = relaxed_sweeps(
-            side.sweep, side.most_sweeps, task.overshoot, side.reg, loss, workspace, task.rule, rng
-        )
-        if load(side.versions, task.tile) != task.version:  # it must not undo a newer update
-            return Outcome(0, 0.0, 0.0)
+        violation, descent = relaxed_sweeps(_sweeps(side, task), loss, workspace, rng)
+    return _write(side, workspace.x, start, task, Outcome(width, violation, descent))
+
+
+@inlined
+def _sweeps(side: Side, task: Task) -> Sweeps:
+    return Sweeps(side.sweep, side.most_sweeps, task.overshoot, side.reg, task.rule)
+
+
+@inlined
+def _write(side: Side, x: Array, start: int, task: Task, outcome: Outcome) -> Outcome:
+    """An accelerated update must not undo a newer one, so it may be dropped."""
+    if side.most_sweeps and load(side.versions, task.tile) != task.version:
+        return Outcome(0, 0.0, 0.0)
     if side.moves:
-        copy_columns(side.factor, start, workspace.x, 0, width)
-    return Outcome(width, violation, descent)
+        copy_columns(side.factor, start, x, 0, outcome.columns)
+    return outcome
 
 
 @subroutine
@@ -195,6 +209,13 @@ def _update_factor(
     if index < 0:
         return Outcome(0, 0.0, 0.0)
     wide = borrowed(pool, index, own)
-    outcome = _update_columns(side, side.stage, wide, side.edges[0], task, rng)
+    span = side.span
+    if len(span.grams):
+        call(span.update, (span, _sweeps(side, task), side.factor, side.stage, wide, rng))
+    if len(span.grams) and not math.isnan(span.outcome[0]):
+        outcome = Outcome(side.factor.shape[1], span.outcome[0], span.outcome[1])
+        outcome = _write(side, wide.x, 0, task, outcome)
+    else:
+        outcome = _update_columns(side, side.stage, wide, side.edges[0], task, rng)
     release(pool.busy, index)
     return outcome

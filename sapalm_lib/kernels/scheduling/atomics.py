@@ -1,6 +1,5 @@
-"""What numba lacks for lock-free work: atomic counters, and giving up the core."""
+"""What numba lacks for lock-free work: atomic counters."""
 
-import sys
 from collections.abc import Sequence
 
 from llvmlite import ir
@@ -12,10 +11,6 @@ from numba.extending import intrinsic
 from sapalm_lib.kernels.vector.emitter import (
     Intrinsic,
     Value,
-)
-
-yield_core = types.ExternalFunction(
-    "SwitchToThread" if sys.platform == "win32" else "sched_yield", types.int32()
 )
 
 

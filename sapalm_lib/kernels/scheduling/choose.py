@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sapalm_lib.kernels.scheduling.atomics import fetch_add, load, yield_core
+from sapalm_lib.kernels.scheduling.atomics import fetch_add, load
 from sapalm_lib.kernels.scheduling.state import (
     ABORT,
     CLOSED,
@@ -23,6 +23,7 @@ from sapalm_lib.kernels.scheduling.state import (
     SharedState,
     WorkerState,
 )
+from sapalm_lib.kernels.scheduling.waiting import give_way
 from sapalm_lib.steps import Rule, rule_at
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.jit import subroutine
@@ -70,22 +71,24 @@ def _is_refused(counters: Array, ticket: int) -> bool:
 @subroutine
 def _wait_for_turn(counters: Array, index: int) -> None:
     """Workers that take turns always meet the same blocks, so their random streams do too."""
+    waited = 0
     while counters[TURNS]:
         ticket = load(counters, TICKET)
         if ticket % counters[TURNS] == index or _is_refused(counters, ticket):
             return
-        yield_core()
+        waited = give_way(waited)
 
 
 @subroutine
 def _wait_for_straggler(shared: SharedState) -> None:
     """Give way to a worker that is a whole epoch late, since it has probably lost its core."""
-    for _ in range(shared.blocks.patience if shared.schedule == SWEEP else 0):
+    waited = 0
+    while shared.schedule == SWEEP and waited < shared.blocks.patience:
         ticket = load(shared.counters, TICKET)
         epoch, block = divmod(ticket, len(shared.updated_in))
         if load(shared.updated_in, block) >= epoch - 1 or _is_refused(shared.counters, ticket):
             return
-        yield_core()
+        waited = give_way(waited)
 
 
 @subroutine
@@ -109,11 +112,12 @@ def _wait_for_earlier_blocks(shared: SharedState, ticket: int) -> None:
         patience = shared.blocks.patience
     else:
         return
-    for _ in range(patience):
+    waited = 0
+    while waited < patience:
         is_ready = load(counters, DONE) >= updates and load(counters, CLOSED) >= epochs
         if is_ready or _is_refused(counters, ticket):
             return
-        yield_core()
+        waited = give_way(waited)
 
 
 @subroutine

@@ -71,10 +71,10 @@ class Blocks(NamedTuple):
 
     groups: Array  # the first block of each, and then the number of blocks
     largest: int  # the delay that one block's update adds to the others
-    # In a sweep, a worker gives way, at most patience times, while the next block's last update is
-    # unfinished, or more earlier blocks than the lag of the group that it enters.
+    # In a sweep, a worker gives way while the next block's last update is unfinished, or more
+    # earlier blocks than the lag of the group that it enters.
     lags: tuple[int, int] = (0, 0)
-    patience: int = 0
+    patience: int = 0  # for about this many microseconds at most
     joint: tuple[bool, bool] = (False, False)  # whether that group's tiles make one update
 
 

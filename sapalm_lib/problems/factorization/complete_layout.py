@@ -7,7 +7,8 @@ import numba
 import numpy as np
 
 from sapalm_lib.inputs.matrix import LocalMatrix, Matrix
-from sapalm_lib.kernels.complete import staging, sweeps, tile_loop
+from sapalm_lib.kernels.complete import span, staging, sweeps, tile_loop
+from sapalm_lib.kernels.complete.relaxed_sweeps import Sweeps
 from sapalm_lib.kernels.scheduling.state import new_shared_state
 from sapalm_lib.problems.factorization import starts
 from sapalm_lib.problems.factorization.layout import Layout, tile_blocks, widest
@@ -21,6 +22,8 @@ from sapalm_lib.utils import jit
 from sapalm_lib.utils.arrays import Array
 
 M = TypeVar("M", bound=Matrix)
+
+_LEAST_FOR_SPAN = 2**13  # entries of a factor; a smaller one is swept in the cache anyway
 
 
 class MatrixLayout(Layout, Generic[M]):
@@ -61,6 +64,10 @@ class MatrixLayout(Layout, Generic[M]):
 
 class CompleteLayout(MatrixLayout[LocalMatrix]):
     """For kernels/complete/, on a matrix that is in this process."""
+
+    def __init__(self, matrix: LocalMatrix, model: Model) -> None:
+        super().__init__(matrix, model)
+        self.shares_reads = matrix.shares_reads
 
     def workers(self, x: Array, plan: Plan) -> Workers:
         edges = self.edges(plan.threads)
@@ -118,6 +125,7 @@ class CompleteLayout(MatrixLayout[LocalMatrix]):
         own, snapshot = workspaces[0], snapshots[0]
         to_read = own.P, cells, 0, 0, snapshot, factor, snapshot.runs, versions
         to_sweep = reg, stage, own, 1.0, Rule(), jit.SOME_GENERATOR, True
+        spans = self._spans(factor, axis, stage, mode, workspaces)
         first = tile_loop.Side(
             factor=factor,
             cells=cells,
@@ -131,5 +139,32 @@ class CompleteLayout(MatrixLayout[LocalMatrix]):
             stage=stage,
             versions=versions,
             snapshot=snapshot,
+            span=spans[0],
         )
-        return [first, *(first._replace(snapshot=snapshot) for snapshot in snapshots[1:])]
+        return [
+            first._replace(snapshot=snapshot, span=one)
+            for snapshot, one in zip(snapshots, spans, strict=True)
+        ]
+
+    def _spans(
+        self,
+        factor: Array,
+        axis: int,
+        stage: sweeps.Quadratic,
+        mode: Mode,
+        workspaces: list[sweeps.Workspace],
+    ) -> list[span.Span]:
+        """One for each worker. They are empty unless they shorten a joint update."""
+        rank, columns = factor.shape
+        reg = self.model.regs[axis]
+        is_long = columns >= max(16 * rank, _LEAST_FOR_SPAN / rank)
+        pays = mode is Mode.ACCELERATED and reg.sees_only_norms and is_long
+        spans = span.new_spans(len(workspaces), rank, len(stage.G) if pays else 0, self.dtype)
+        if not len(spans[0].grams):
+            return spans
+        how = Sweeps(0, 0, 0.0, reg.handle(rank), Rule())
+        to_add = spans[0], 0, factor, stage
+        to_update = spans[0], how, factor, stage, workspaces[0], jit.SOME_GENERATOR
+        add_tile = jit.address_for(span.add_tile, numba.void, to_add, self.dtype)
+        update = jit.address_for(span.update, numba.void, to_update, self.dtype)
+        return [one._replace(add_tile=add_tile, update=update) for one in spans]

@@ -27,6 +27,7 @@ class Layout(ABC):
     spread: float  # the size of what there is to explain, as the root of twice a loss
     norm: float  # the same, with the means left in
     curvature = 1.0  # about the largest second derivative of a cell's weighted loss
+    shares_reads = False  # whether workers save much by reading a factor that nobody writes
     decoder: ColumnLosses | None = None  # unless every prediction stands for itself
 
     @abstractmethod
@@ -115,13 +116,13 @@ def tile_blocks(layout: Layout, edges: list[Array], plan: Plan) -> Blocks:
 
     def lag_behind(axis: int) -> int:
         """How many tiles of this factor may be unfinished when a worker reads it."""
-        if joint[axis]:
+        if joint[axis] or layout.shares_reads:
             return 0
         # Overshooting from a read that is mostly stale would correct one error twice.
         return tiles[axis] // 5 if plan.mode is Mode.ACCELERATED else _NO_LAG
 
     largest = layout.model.rank * max(columns_written(0), columns_written(1))
-    few_epochs = int(2000 + layout.work / 2000)  # of giving way
+    few_epochs = int(20_000 + layout.work / 2000)  # in microseconds, and a few time slices
     return Blocks(
         groups=np.array([0, tiles[0], sum(tiles)], np.int64),
         largest=0 if plan.schedule == "synchronous" else largest,
