@@ -12,6 +12,7 @@ from sapalm_lib.kernels.complete import sweeps
 from sapalm_lib.kernels.scheduling.state import VIOLATION, Blocks, new_shared_state
 from sapalm_lib.problems.factorization.complete_layout import CompleteLayout
 from sapalm_lib.problems.factorization.model import Model
+from sapalm_lib.problems.factorization.tile_kernels import Tiling, most_sweeps
 from sapalm_lib.problems.threads import ThreadWorkers
 from sapalm_lib.problems.workers import Mode
 from sapalm_lib.prox.base import COMPONENT
@@ -58,7 +59,7 @@ class Block:
         dtype = self.matrix.dtype
         reg = self._reg_y.handle(len(Y))
         sweep = jit.direct(sweeps.sweep_for(reg.scope), dtype)
-        count = self._layout.most_sweeps(1) if mode is Mode.ACCELERATED else 1
+        count = most_sweeps(self.matrix, self._layout.model, 1) if mode is Mode.ACCELERATED else 1
         P = sums.P.astype(dtype)
         G = sums.G.astype(dtype)
         squares = sums.G.diagonal(0, 1, 2).copy()
@@ -96,6 +97,6 @@ class Block:
         edges = self._layout.edges(self.threads)
         tiles = len(edges[0]) - 1
         only_x = Blocks(groups=np.array([0, tiles, tiles]), largest=0)
-        kernels = self._layout.kernels(self.x, edges, mode, self.threads)
+        kernels = self._layout.kernels(self.x, Tiling(edges, mode), self.threads)
         shared = new_shared_state(self.x, only_x, "sweep", 1.0)
         return ThreadWorkers(shared, kernels, [jit.SOME_GENERATOR] * self.threads)

@@ -66,6 +66,13 @@ class DenseMatrix(LocalMatrix):
         lines = np.linspace(0, math.ceil(size / 8), each * threads + 1).round()
         return np.unique(np.minimum(8 * lines, size)).astype(np.int64)
 
+    def short_axis(self, rank: int, threads: int) -> int | None:
+        short, long = sorted(self.shape)
+        is_narrow = short < _FAST_TILE * max(threads / 2, 2)
+        # One worker then sweeps the whole short factor, which must take little beside the product.
+        is_slight = long >= max(short * (rank + 25), 2**13)
+        return self.shape.index(short) if is_narrow and is_slight else None
+
     def _moments(self) -> Moments:
         stored = self._stored
         height, width = stored.shape

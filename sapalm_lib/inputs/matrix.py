@@ -111,6 +111,10 @@ class LocalMatrix(Matrix):
         workers hold them.
         """
 
+    def short_axis(self, rank: int, threads: int) -> int | None:
+        """An axis whose tiles would be so narrow that workers had better share the other one."""
+        return None
+
     @abstractmethod
     def check_size(self) -> None:
         """Refuse cells whose products would leave the range of their floats."""

@@ -60,7 +60,7 @@ def new_spans(count: int, rank: int, tiles: int, dtype: np.dtype) -> list[Span]:
             doubles=products_for(double if tiles else dtype),
         )
 
-    return [new() for _ in range(count)] if tiles else [new()] * count
+    return [new() for _ in range(count)]
 
 
 @kernel

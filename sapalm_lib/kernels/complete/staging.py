@@ -6,7 +6,7 @@ import numpy as np
 
 from sapalm_lib.kernels.complete.sweeps import Quadratic, Workspace, new_buffers
 from sapalm_lib.kernels.scheduling.atomics import fetch_add
-from sapalm_lib.kernels.vector.buffers import copy, copy_columns, scratch
+from sapalm_lib.kernels.vector.buffers import add, clear, copy, copy_columns, scratch
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.jit import inlined, subroutine
 
@@ -41,6 +41,21 @@ def stage_tile(stage: Quadratic, tile: int, P: Array, G: Array, squares: Array) 
     copy_columns(stage.P, start, P, 0, stop - start)
     copy_columns(stage.G[tile], 0, G[0], 0, len(P))
     copy(stage.squares[tile], squares[0])
+
+
+@subroutine
+def add_up_stage(stage: Quadratic, P: Array, G: Array, squares: Array) -> None:
+    """Where every piece is of the same columns, and of its own part of the other factor."""
+    rank = len(P)
+    width = stage.edges[1]
+    clear(P, width)
+    clear(G[0], rank)
+    for piece in range(len(stage.G)):
+        for k in range(rank):
+            add(P[k, :width], stage.P[k, stage.edges[piece] :])
+            add(G[0, k, :rank], stage.G[piece, k])
+    for k in range(rank):
+        squares[0, k] = G[0, k, k]
 
 
 @subroutine

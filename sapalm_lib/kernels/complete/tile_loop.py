@@ -3,6 +3,8 @@
 A block is a tile: some neighbouring columns of X, or of Y. With Y as read, the gradient
 in entry (k, i) of X is (G X - P)[k, i], where G = Y Y^T and P = Y A^T, and L_j = G[k, k].
 So one product serves every entry of the tile, and an epoch costs O(n^2 d).
+
+A factor that is too short to share out is a single tile, and the workers share its read instead.
 """
 
 import math
@@ -15,7 +17,14 @@ from sapalm_lib.kernels.complete.minibatch import sample
 from sapalm_lib.kernels.complete.relaxed_sweeps import Sweeps, relaxed_sweeps
 from sapalm_lib.kernels.complete.snapshot import Snapshot, subtract_centre, summarize
 from sapalm_lib.kernels.complete.span import Span
-from sapalm_lib.kernels.complete.staging import Pool, borrowed, claim, release, stage_tile
+from sapalm_lib.kernels.complete.staging import (
+    Pool,
+    add_up_stage,
+    borrowed,
+    claim,
+    release,
+    stage_tile,
+)
 from sapalm_lib.kernels.complete.summaries import begin_writing, end_writing
 from sapalm_lib.kernels.complete.sweeps import Quadratic, Workspace
 from sapalm_lib.kernels.scheduling.atomics import fetch_add, load
@@ -37,7 +46,7 @@ from sapalm_lib.kernels.scheduling.tiles import (
     tile_of,
     written,
 )
-from sapalm_lib.kernels.vector.buffers import clear, copy_columns
+from sapalm_lib.kernels.vector.buffers import clear, copy, copy_columns
 from sapalm_lib.kernels.vector.calls import call, call_for_number
 from sapalm_lib.prox.base import COMPONENT, Handle
 from sapalm_lib.steps import Rule
@@ -56,6 +65,7 @@ class Side(NamedTuple):
     moves: bool  # otherwise the updates are only measured
     most_sweeps: int  # of an accelerated update; 0 for the paper's
     edges: Array  # where each tile starts, and then n
+    is_short: bool  # then its blocks are the other factor's tiles, whose products add up
     chunk: int  # columns that are updated together
     stage: Quadratic  # for a joint update
     versions: Array  # how often each tile has been written
@@ -93,7 +103,7 @@ def work(
             return EXHAUSTED
         axis = 0 if block < shared.blocks.groups[1] else 1
         side = sides[axis]
-        joint = side.reg.scope == COMPONENT
+        joint = side.reg.scope == COMPONENT or side.is_short
         tile = tile_of(shared, block, axis, joint)
         target = 0 if joint else tile
         now = rule_now(shared, rule)
@@ -101,10 +111,13 @@ def work(
         # Read the other factor, and form G and P from it.
         other = sides[1 - axis].factor
         snapshot = side.snapshot
-        start, stop = side.edges[tile], side.edges[tile + 1]
+        own = 0 if side.is_short else tile
+        start, stop = side.edges[own], side.edges[own + 1]
         before = written(counters)
         version = load(side.versions, target)
         runs, weight = sample(snapshot.runs, other.shape[1], now.batch, rng)
+        if side.is_short:
+            copy(snapshot.runs[0], snapshot.summaries.edges[tile : tile + 2])
         P = workspace.P
         clear(P, stop - start)
         batch = snapshot.runs[:runs]
@@ -205,6 +218,9 @@ def _update_factor(
     side: Side, own: Workspace, pool: Pool, task: Task, rng: np.random.Generator
 ) -> Outcome:
     """The joint update, from what all the tiles have staged."""
+    if side.is_short:
+        add_up_stage(side.stage, own.P, side.snapshot.G, side.snapshot.squares)
+        return _update_tile(side, own, 0, side.edges[1], task, rng)
     index = claim(pool.busy)
     if index < 0:
         return Outcome(0, 0.0, 0.0)

@@ -106,10 +106,13 @@ class Layout(ABC):
             factor[:] = reg.project(factor)
 
 
-def tile_blocks(layout: Layout, edges: list[Array], plan: Plan) -> Blocks:
-    """The tiles of X and then those of Y, from where each starts."""
-    tiles = [len(one) - 1 for one in edges]
-    joint = [reg.scope == COMPONENT for reg in layout.model.regs]
+def tile_blocks(layout: Layout, edges: list[Array], plan: Plan, short: int | None = None) -> Blocks:
+    """The tiles of X and then those of Y, from where each starts.
+
+    The factor along the short axis has a block for each tile of the other.
+    """
+    tiles = [len(edges[1 - axis if axis == short else axis]) - 1 for axis in (0, 1)]
+    joint = [reg.scope == COMPONENT or axis == short for axis, reg in enumerate(layout.model.regs)]
 
     def columns_written(axis: int) -> int:
         return int(edges[axis][-1]) if joint[axis] else widest(edges[axis])

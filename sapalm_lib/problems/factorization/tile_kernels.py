@@ -1,0 +1,141 @@
+"""The memory and the addresses with which workers run kernels/complete/ on a matrix."""
+
+import functools
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from sapalm_lib.inputs.matrix import LocalMatrix
+from sapalm_lib.kernels.complete import span, staging, sweeps, tile_loop
+from sapalm_lib.kernels.complete.relaxed_sweeps import Sweeps
+from sapalm_lib.problems.factorization.layout import widest
+from sapalm_lib.problems.factorization.model import Model
+from sapalm_lib.problems.threads import Kernel
+from sapalm_lib.problems.workers import Mode
+from sapalm_lib.prox.base import COMPONENT, VECTOR
+from sapalm_lib.steps import Rule
+from sapalm_lib.utils import jit
+from sapalm_lib.utils.arrays import Array
+
+_LEAST_FOR_SPAN = 2**13  # entries of a factor; a smaller one is swept in the cache anyway
+
+
+class Tiling(NamedTuple):
+    """How the factors are cut up, and what is done with a tile."""
+
+    edges: list[Array]  # for each factor
+    mode: Mode
+    short: int | None = None  # the axis of a factor that is one tile, whose read is shared out
+
+
+def most_sweeps(matrix: LocalMatrix, model: Model, axis: int) -> int:
+    """After one product, in an accelerated fit: together they take about half as long as it."""
+    sweep_cost = matrix.shape[axis] * (model.rank + 25)
+    count = min(max(round(1 + 0.5 * matrix.cost / sweep_cost), 3), 10)
+    return 2 * count if model.regs[axis].scope >= VECTOR else count
+
+
+class TileKernels:
+    """Sets up so many workers on these two factors."""
+
+    def __init__(
+        self,
+        matrix: LocalMatrix,
+        model: Model,
+        factors: tuple[Array, Array],
+        tiling: Tiling,
+        count: int,
+    ) -> None:
+        self._matrix = matrix
+        self._model = model
+        self._factors = factors
+        self._tiling = tiling
+        self._dtype = matrix.dtype
+        self._count = count
+        tile = max(map(widest, tiling.edges))
+        chunk = max(self._chunk(0), self._chunk(1))
+        self._workspaces = [
+            sweeps.new_workspace(model.rank, tile, chunk, matrix.dtype) for _ in range(count)
+        ]
+
+    def kernels(self) -> list[Kernel]:
+        """One for each worker."""
+        joint = [self._matrix.shape[axis] for axis in (0, 1) if self._ties_tiles(axis)]
+        pool = staging.new_pool(self._model.rank, max(joint, default=0), self._dtype)
+        work = jit.direct(tile_loop.work, (type(self._matrix), self._dtype))
+        sides = zip(self._sides(0), self._sides(1), strict=True)
+        return [
+            functools.partial(work, pair, workspace, pool)
+            for pair, workspace in zip(sides, self._workspaces, strict=True)
+        ]
+
+    def _ties_tiles(self, axis: int) -> bool:
+        return self._model.regs[axis].scope == COMPONENT and axis != self._tiling.short
+
+    def _chunk(self, axis: int) -> int:
+        """The columns of a tile that are updated together."""
+        tile = widest(self._tiling.edges[axis])
+        if self._model.regs[axis].scope == COMPONENT and axis == self._tiling.short:
+            return tile
+        return min(tile, sweeps.chunk_width(self._model.rank, self._dtype))
+
+    def _stage_edges(self, axis: int) -> Array:
+        edges = self._tiling.edges
+        if axis == self._tiling.short:
+            return np.arange(len(edges[1 - axis])) * self._matrix.shape[axis]
+        return edges[axis] if self._ties_tiles(axis) else edges[axis][:1]
+
+    def _sides(self, axis: int) -> list[tile_loop.Side]:
+        """Each worker's view of one factor."""
+        matrix, dtype, rank = self._matrix, self._dtype, self._model.rank
+        edges, mode, short = self._tiling
+        factor = self._factors[axis]
+        reg = self._model.regs[axis].handle(rank)
+        cells = matrix.cells(axis)
+        snapshots = matrix.new_snapshots(rank, edges[1 - axis], self._count)
+        stage = staging.new_stage(rank, self._stage_edges(axis), dtype)
+        spans = self._spans(axis, stage)
+        versions = np.zeros(max(len(edges[axis]), len(stage.edges)) - 1, np.int64)
+
+        # numba compiles the read and the sweep for arguments like these.
+        own, snapshot = self._workspaces[0], snapshots[0]
+        to_read = own.P, cells, 0, 0, snapshot, factor, snapshot.runs, versions
+        to_sweep = reg, stage, own, 1.0, Rule(), jit.SOME_GENERATOR, True
+        first = tile_loop.Side(
+            factor=factor,
+            cells=cells,
+            read=jit.address_for(matrix.read, numba.void, to_read, dtype),
+            reg=reg,
+            sweep=jit.address_for(sweeps.sweep_for(reg.scope), numba.float64, to_sweep, dtype),
+            moves=mode is not Mode.MEASURE,
+            most_sweeps=most_sweeps(matrix, self._model, axis) if mode is Mode.ACCELERATED else 0,
+            edges=edges[axis],
+            is_short=axis == short,
+            chunk=self._chunk(axis),
+            stage=stage,
+            versions=versions,
+            snapshot=snapshot,
+            span=spans[0],
+        )
+        return [
+            first._replace(snapshot=snapshot, span=one)
+            for snapshot, one in zip(snapshots, spans, strict=True)
+        ]
+
+    def _spans(self, axis: int, stage: sweeps.Quadratic) -> list[span.Span]:
+        """One for each worker. They are empty unless they shorten a joint update."""
+        factor = self._factors[axis]
+        reg = self._model.regs[axis]
+        rank, columns = factor.shape
+        is_possible = self._ties_tiles(axis) and reg.sees_only_norms
+        is_long = columns >= max(16 * rank, _LEAST_FOR_SPAN / rank)
+        if not (is_possible and is_long and self._tiling.mode is Mode.ACCELERATED):
+            return span.new_spans(1, rank, 0, self._dtype) * self._count
+        spans = span.new_spans(self._count, rank, len(stage.G), self._dtype)
+        how = Sweeps(0, 0, 0.0, reg.handle(rank), Rule())
+        to_add = spans[0], 0, factor, stage
+        to_update = spans[0], how, factor, stage, self._workspaces[0], jit.SOME_GENERATOR
+        add_tile = jit.address_for(span.add_tile, numba.void, to_add, self._dtype)
+        update = jit.address_for(span.update, numba.void, to_update, self._dtype)
+        return [one._replace(add_tile=add_tile, update=update) for one in spans]
