@@ -76,7 +76,7 @@ def plan(threads: list[int], quick: bool, full: bool) -> list[Job]:
         budget = {"budget": 600.0}
     else:
         ranks = PAPER_RANKS
-        literal_ranks = PAPER_RANKS[:2]
+        literal_ranks = PAPER_RANKS
 
     def if_quick(**parameters: object) -> dict[str, object]:
         return parameters if quick else {}
@@ -94,7 +94,8 @@ def plan(threads: list[int], quick: bool, full: bool) -> list[Job]:
         Job("quickstart", where),
         *timings("sparse_pca", ranks, repeats),
         *timings("firm_pca", [10], repeats),
-        *timings("literal", literal_ranks, {}),
+        *timings("literal", literal_ranks[:2], {}),
+        *timings("literal", literal_ranks[2:], {} if full else {"repeats": 1}),  # minutes for each
         Job("figure1", drawn, reads="*_pca_*"),
         Job(
             "tables", drawn | {"ranks": ranks, "literal_ranks": literal_ranks}, reads="*_threads=*"
@@ -122,6 +123,7 @@ def plan(threads: list[int], quick: bool, full: bool) -> list[Job]:
         ),
         Job("cluster", where | small_cluster, optional="mpi4py"),
         Job("projection", size | small_model, reads="cluster_*"),
+        Job("threads", size | if_quick(ranks=[10], threads=[4], repeats=1)),
     ]
 
 
@@ -274,7 +276,7 @@ def command_line() -> argparse.ArgumentParser:
     add = parser.add_argument
     effort = parser.add_mutually_exclusive_group().add_argument
     effort("--quick", action="store_true", help="small sizes, written to runs/quick/ only")
-    effort("--full", action="store_true", help="add the slow cells: literal d = 100, longer runs")
+    effort("--full", action="store_true", help="more repeats, and longer runs")
     add("--threads", type=int, nargs="+", default=PAPER_THREADS, metavar="N", help="thread counts")
     add("--only", nargs="+", action="extend", metavar="NAME", help="notebooks or jobs from --list")
     add("--resume", action="store_true", help="skip jobs that are done and unchanged")

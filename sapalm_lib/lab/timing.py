@@ -57,34 +57,38 @@ def paired_runs(
 ) -> Iterator[tuple[Result, dict[str, float]]]:
     """Each repeat of fit(threads), with the columns that describe it as a whole.
 
-    Each follows a one-thread run, so that a drift in the machine's speed cancels in the
-    speedup. Without a core for each thread, times are not used, and five repeats do.
+    Each follows a one-thread run, so that a drift in the machine's speed cancels in the speedup
+    and in the ratio of CPU times. Without a core for each thread, there is no speedup.
     """
     timed = threads <= cores()
 
-    def pair() -> tuple[Result | None, Result]:
-        serial = fit(1) if timed and threads > 1 else None
-        return serial, fit(threads)
+    def pair() -> tuple[Result, Result, float]:
+        serial, serial_cpu = _with_cpu_time(fit, 1)
+        result, cpu = _with_cpu_time(fit, threads) if threads > 1 else (serial, serial_cpu)
+        return serial, result, cpu / serial_cpu if serial_cpu else np.nan
 
-    if timed:
-        pairs = least_disturbed(pair, repeats, patience=8)
-    else:
-        pairs = least_disturbed(pair, min(repeats, 5), patience=0)
-    for repeat, (stolen, (serial, result)) in enumerate(pairs):
+    pairs = least_disturbed(pair, repeats, patience=8 if timed else 0, longest=60)
+    for repeat, (stolen, (serial, result, cpu_ratio)) in enumerate(pairs):
         if result.status != "max_epochs":
             raise RuntimeError(f"A timed run must finish its epochs, but it is {result.status}.")
-        baseline = result if serial is None else serial
         yield (
             result,
             {
                 "repeat": repeat,
                 "stolen": stolen,
-                "speedup": baseline.seconds / result.seconds if timed else np.nan,
+                "speedup": serial.seconds / result.seconds if timed else np.nan,
+                "cpu_ratio": cpu_ratio,
                 "zeros": _share_of_zeros(result),
                 "mean_delay": np.average(result.delays.index, weights=result.delays),
                 "max_delay": result.delays.index.max(),
             },
         )
+
+
+def _with_cpu_time(fit: Callable[[int], Result], threads: int) -> tuple[Result, float]:
+    began = time.process_time()
+    result = fit(threads)
+    return result, time.process_time() - began
 
 
 def _share_of_zeros(result: Result) -> float:

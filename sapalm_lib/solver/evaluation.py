@@ -10,6 +10,7 @@ import pandas as pd
 from sapalm_lib.problems.base import Problem, stationarity
 from sapalm_lib.steps import Rule, rule_at
 from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.pool import POOL
 
 
 class Record(NamedTuple):
@@ -102,12 +103,14 @@ class Trajectory(Point):
     def history(self, seconds: float = math.inf) -> pd.DataFrame:
         """With as many iterates as can be scored in this time, evenly spread."""
         deadline = time.perf_counter() + seconds
-        for record in sorted(self._unscored, key=_roundness, reverse=True):
-            is_start = record.epoch == 0
-            if record.epoch not in self._scores and (is_start or time.perf_counter() < deadline):
-                if not is_start:
-                    self.evaluator.problem.repair(record.x)
-                self._scores[record.epoch] = _score(Point(self.evaluator, record))
+        with POOL.kept():
+            for record in sorted(self._unscored, key=_roundness, reverse=True):
+                is_start = record.epoch == 0
+                is_wanted = is_start or time.perf_counter() < deadline
+                if is_wanted and record.epoch not in self._scores:
+                    if not is_start:
+                        self.evaluator.problem.repair(record.x)
+                    self._scores[record.epoch] = _score(Point(self.evaluator, record))
         self._unscored = [record for record in self._unscored if record.epoch not in self._scores]
         rows = [self._scores[epoch] for epoch in sorted(self._scores) if epoch < self.epoch]
         return pd.DataFrame([*rows, _score(self)], columns=HISTORY_COLUMNS)

@@ -119,7 +119,7 @@ def tile_blocks(layout: Layout, edges: list[Array], plan: Plan, short: int | Non
 
     def lag_behind(axis: int) -> int:
         """How many tiles of this factor may be unfinished when a worker reads it."""
-        if joint[axis] or layout.shares_reads:
+        if any(joint) or layout.shares_reads:
             return 0
         # Overshooting from a read that is mostly stale would correct one error twice.
         return tiles[axis] // 5 if plan.mode is Mode.ACCELERATED else _NO_LAG
