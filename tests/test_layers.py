@@ -70,7 +70,7 @@ def test_no_module_reaches_into_the_private_names_of_another():
         own = {use.attr for use in uses if ast.unparse(use.value) in ("self", "super()")}
         own |= {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
         foreign = {use.attr for use in uses if is_private(use.attr)} - own - of_named_tuples
-        of_libraries = {"_exit", "_unboxers", "_UnboxContext", "_getvalue"}  # os's, and numba's
+        of_libraries = {"_exit", "_cache", "_unboxers", "_UnboxContext", "_getvalue"}  # os, numba
         assert foreign <= of_libraries, module
         assert "__new__" not in {use.attr for use in uses}, module
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 from unittest import mock
 
@@ -75,3 +76,11 @@ def measure(fit: Fit, threads: int) -> dict[str, float]:
         gain = fit(threads)
         cpu, own = time.process_time() - cpu, time.thread_time() - own
     return {"cpu": cpu, "gain": gain, "alone": own - together}
+
+
+def side_by_side(fit: Fit) -> float:
+    """The CPU time of a one-thread fit while another, which shares no variables, runs beside it."""
+    began = time.process_time()
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(fit, [1, 1]))
+    return (time.process_time() - began) / 2

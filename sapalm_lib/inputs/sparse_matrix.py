@@ -68,9 +68,10 @@ class SparseMatrix(LocalMatrix):
 
         def gather(piece: slice) -> None:
             gathered[piece, :rank] = F[:, piece].T
+            gathered[piece, rank:] = 0
 
         def job(tile: int, _: int) -> None:
-            sums = new_gathered(rank, 0, self.dtype)
+            sums = new_gathered(rank, 1, self.dtype)
             start, stop = edges[tile], edges[tile + 1]
             sparse_products.multiply(out, gathered, sums, cells, start, stop, everything)
 

@@ -80,6 +80,9 @@ class ThreadWorkers(Workers):
     def work(self, until: int, rule: Rule, observer: Observer, deadline: float) -> None:
         counters = self.shared.counters
         state.allow_work(self.shared, until)
+        for worker in self.members:
+            if observer.wants_iterates and not len(worker.own.iterate):
+                worker.own = worker.own._replace(iterate=np.empty_like(self.shared.x))
         tickets = counters.item(state.LIMIT) - counters.item(state.TICKET)
         is_noisy = bool(rule.sigma or rule.batch)
         in_turns = is_noisy and self.shared.schedule == state.SYNCHRONOUS  # so that a seed repeats
@@ -119,10 +122,10 @@ class ThreadWorkers(Workers):
         own = worker.own
         totals = Totals(*own.totals.tolist())
         self._stationarity = totals.stationarity
-        report = EpochReport(epoch, seconds, totals, own.iterate)
+        report = EpochReport(epoch, seconds, totals, own.iterate if len(own.iterate) else None)
         fresh = self._bookkeeping.take(observer.epoch_ended, report)
         if fresh is not None:
-            worker.own = WorkerState(own.notes, own.cycle, own.delays, own.totals, fresh)
+            worker.own = own._replace(iterate=fresh)
 
     def _abort(self) -> None:
         self.shared.counters[state.ABORT] = 1

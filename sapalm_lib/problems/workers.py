@@ -62,6 +62,8 @@ class EpochReport(NamedTuple):
 class Observer:
     """Hears from the workers while they run. This one ignores them."""
 
+    wants_iterates = False  # whether each epoch's report is to have a copy of x
+
     def epoch_ended(self, report: EpochReport) -> Array | None:
         """Called by one worker at a time. To keep report.x, return memory for the next copy."""
         return None

@@ -10,8 +10,10 @@ from numba.np.unsafe.ndarray import to_fixed_tuple
 from numpy.typing import ArrayLike
 
 from sapalm_lib.prox.base import COMPONENT, FLAT, VECTOR, BuiltIn, Loops, Regularizer
-from sapalm_lib.utils import checks, jit
+from sapalm_lib.utils import checks, jit, parallel
 from sapalm_lib.utils.arrays import Array
+
+_ENTRY_COST = 50  # multiply-adds take as long as copying an entry and passing over it
 
 
 class CompiledLoops(NamedTuple):
@@ -81,20 +83,34 @@ class Coupled(Regularizer):
             )
         return self._parameters
 
-    def _rows(self, x: Array) -> Array:
-        """A copy of x with a row for each vector."""
+    def _vectors(self, x: Array) -> Array:
+        """A view of x with a row for each vector."""
         if x.ndim > 2 or not x.size:
             raise ValueError(f"x must be a vector or a factor with entries, not shape {x.shape}.")
-        return np.array(x if self._scope == COMPONENT else x.T, np.float64, order="C", ndmin=2)
+        return np.atleast_2d(x if self._scope == COMPONENT else x.T)
 
     def evaluate(self, x: Array) -> float:
-        rows = self._rows(x)
-        return self._code.rows.value(rows, self.parameter_table(len(rows)))
+        vectors = self._vectors(x)
+        table = self.parameter_table(len(vectors))
+
+        def job(piece: slice) -> float:
+            rows = np.array(vectors[piece], np.float64, order="C")
+            return self._code.rows.value(rows, table[piece])
+
+        return sum(parallel.in_pieces(job, len(vectors), _ENTRY_COST * vectors.shape[1]))
 
     def apply(self, x: Array, step: float) -> Array:
-        rows = self._rows(x)
-        self._code.rows.prox(rows, step, self.parameter_table(len(rows)), x.dtype == np.float32)
-        return (rows if self._scope == COMPONENT else rows.T).reshape(x.shape).astype(x.dtype)
+        vectors = self._vectors(x)
+        table = self.parameter_table(len(vectors))
+        out = np.empty_like(x)
+
+        def job(piece: slice) -> None:
+            rows = np.array(vectors[piece], np.float64, order="C")
+            self._code.rows.prox(rows, step, table[piece], x.dtype == np.float32)
+            self._vectors(out)[piece] = rows
+
+        parallel.in_pieces(job, len(vectors), _ENTRY_COST * vectors.shape[1])
+        return out
 
 
 class CoupledFormulas(BuiltIn, Coupled):

@@ -41,6 +41,7 @@ class Run(Observer):
         self.problem = problem
         self.settings = settings
         self.stopping = stopping
+        self.wants_iterates = settings.keeps_history
         # Children of the seed, so the start is unrelated to data drawn with the same seed.
         start_rng, step_rng, rng = np.random.default_rng(settings.seed).spawn(3)
         x = problem.start(init, start_rng, settings.accelerate, settings.threads)

@@ -20,7 +20,7 @@ class Recorder:
         self._evaluator = evaluator
         self._workers = workers
         x = workers.shared.x
-        affordable = min(_MOST_RECORDS, _MEMORY // x.nbytes) if settings.keeps_history else 0
+        affordable = min(_MOST_RECORDS, _MEMORY // x.nbytes)
         self.capacity = max(affordable, 2)
         self.start = Record(0.0, 0.0, x.copy())
         self.scores: dict[float, Score] = {}  # by epoch, where they are known already
@@ -28,7 +28,8 @@ class Recorder:
         self._digits = 64  # the most significant binary digits that a kept epoch may have
         # One allocation, which NumPy backs with huge pages: faulting in a fresh array for
         # each epoch would take a twentieth of the workers' time.
-        self._fresh = iter(np.empty((min(self.capacity, settings.max_epochs), len(x)), x.dtype))
+        copies = min(self.capacity, settings.max_epochs) if settings.keeps_history else 0
+        self._fresh = iter(np.empty((copies, len(x)), x.dtype))
         self._spares: list[Array] = []
 
     def add(self, report: EpochReport) -> Array | None:

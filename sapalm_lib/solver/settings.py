@@ -26,7 +26,7 @@ class Settings:
     accelerate: bool = True
     callback: Callable[[Iterate], object] | None = None
     progress: bool | str | None = False
-    keeps_history: bool = True
+    keeps_history: bool = True  # which a callback needs too
 
     def shown(self) -> dict[str, object]:
         """Those that shape a fit, as numbers and text. Results and checkpoints hold them."""

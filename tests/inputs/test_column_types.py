@@ -124,7 +124,9 @@ def test_every_estimator_takes_polars(name, cells):
 @pytest.mark.parametrize("form", ["dense", "sparse", "view", "backed"])
 def test_anndata_serves_as_a_matrix_with_its_names(form, tmp_path):
     cells = A if form == "dense" else scipy.sparse.csr_matrix(A)
-    data = anndata.AnnData(cells, pd.DataFrame(index=ROWS), pd.DataFrame(index=NAMES))
+    # Some versions of anndata cannot write the text type of pandas 3.
+    names = [pd.DataFrame(index=pd.Index(side, dtype=object)) for side in (ROWS, NAMES)]
+    data = anndata.AnnData(cells, *names)
     if form == "view":
         data = data[:, NAMES]
     if form == "backed":

@@ -19,7 +19,7 @@ from sapalm_lib.kernels.complete.summaries import (
 )
 from sapalm_lib.kernels.scheduling.atomics import fetch_add, load, store
 from sapalm_lib.kernels.scheduling.state import ABORT
-from sapalm_lib.kernels.vector.buffers import add, clear, copy, copy_columns, dot, scratch
+from sapalm_lib.kernels.vector.buffers import add, aligned, clear, copy, copy_columns, dot, scratch
 from sapalm_lib.kernels.vector.products import Products, add_lower_gram, products_for
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.jit import subroutine
@@ -37,7 +37,8 @@ class Snapshot(NamedTuple):
 
     summaries: Summaries  # of that factor, and shared
     window: Array  # rank x as many of its columns as are copied at once
-    gathered: Array  # for a sparse matrix: its columns as padded rows, and a spare row
+    gathered: Array  # for a sparse matrix: its columns as padded rows,
+    sums: Array  # and one more such row
     part: Array  # the summary of some columns,
     total: Array  # and the sum of those read so far
     squares: Array  # 1 x rank, the squared norm of each row: L_j
@@ -58,6 +59,7 @@ def new_snapshot(summaries: Summaries, rank: int, window: int, gathered: Array) 
         summaries=summaries,
         window=scratch(rank, max(window, widest), dtype),
         gathered=gathered,
+        sums=aligned((1, gathered.shape[1]), dtype),
         part=part,
         total=total,
         squares=np.empty((1, rank)),
@@ -190,6 +192,8 @@ def gather(out: Array, snapshot: Snapshot, low: int, high: int) -> None:
         row = out[low + i]
         for k in range(len(window)):
             row[k] = window[k, i]
+        for k in range(len(window), len(row)):
+            row[k] = 0
 
 
 @subroutine

@@ -19,10 +19,10 @@ from sapalm_lib.kernels.complete.snapshot import (
     summarize,
     take_window,
 )
-from sapalm_lib.kernels.complete.summaries import NO_VERSION, total_version
+from sapalm_lib.kernels.complete.summaries import NO_VERSION, is_being_written, total_version
 from sapalm_lib.kernels.scheduling.atomics import load
 from sapalm_lib.kernels.scheduling.state import ABORT
-from sapalm_lib.kernels.scheduling.waiting import give_way
+from sapalm_lib.kernels.scheduling.waiting import TIME_SLICES, give_way
 from sapalm_lib.kernels.vector.buffers import add, aligned, clear
 from sapalm_lib.kernels.vector.emitter import VECTOR_BYTES, padded
 from sapalm_lib.kernels.vector.product_loops import GATHERED, add_gathered
@@ -42,8 +42,8 @@ class SparseCells(NamedTuple):
 
 
 def new_gathered(rank: int, depth: int, dtype: np.dtype) -> Array:
-    """Zeros for a transposed factor, on cache lines, and a last row for sums."""
-    return aligned((depth + 1, padded(rank, dtype.itemsize)), dtype)
+    """Memory for a transposed factor. Whoever fills a row must also clear its padding."""
+    return aligned((depth, padded(rank, dtype.itemsize)), dtype, np.empty)
 
 
 @kernel
@@ -64,7 +64,7 @@ def read(
     """
     shared = snapshot.summaries
     depth = other.shape[1]
-    sums = snapshot.gathered[depth:]
+    sums = snapshot.sums
     version = _settled_version(snapshot, other, cells.centre, counters)
     if version != NO_VERSION and is_whole(runs, depth):
         if snapshot.version[0] != version:
@@ -93,16 +93,20 @@ def read(
 
 @subroutine
 def _settled_version(snapshot: Snapshot, other: Array, centre: Centre, counters: Array) -> int:
-    """Help with the summaries. Wait for the rest, but no longer than a copy would take."""
+    """Help with the summaries, and wait for the rest.
+
+    If the factor is being written, a wait may be in vain. It then lasts no longer than a copy.
+    """
     marks = snapshot.summaries.marks
+    copy_time = other.size // _COPY_RATE
     waited = 0
-    while waited < other.size // _COPY_RATE + 1:
+    while True:
         summarize(snapshot, other, centre, 0, len(marks), counters)
         version = total_version(marks, counters)
-        if version != NO_VERSION:
+        patience = copy_time if is_being_written(marks, counters) else copy_time + TIME_SLICES
+        if version != NO_VERSION or waited > patience or load(counters, ABORT):
             return version
         waited = give_way(waited)
-    return NO_VERSION
 
 
 @kernel
@@ -141,7 +145,7 @@ def _add_product(
 ) -> None:
     indices = cells.indices
     width = gathered.shape[1]
-    is_batch = not is_whole(runs, len(gathered) - 1)
+    is_batch = not is_whole(runs, len(gathered))
     strip = GATHERED * VECTOR_BYTES // gathered.itemsize
     for i in range(start, stop):
         for k in range(width):

@@ -73,6 +73,15 @@ def summarized_version(mark: Array, counters: Array) -> int:
 
 
 @subroutine
+def is_being_written(marks: Array, counters: Array) -> bool:
+    """Whether any of these tiles is."""
+    written = 0
+    for tile in range(len(marks)):
+        written += version_of(marks[tile], counters) == NO_VERSION
+    return written > 0
+
+
+@subroutine
 def total_version(marks: Array, counters: Array) -> int:
     """The same for a whole factor."""
     total = 0

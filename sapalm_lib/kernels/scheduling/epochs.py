@@ -59,7 +59,7 @@ def commit(shared: SharedState, worker: WorkerState, delay: int) -> int:
 
     for i in range(len(totals)):
         worker.totals[i] = totals[i]
-    copy(worker.iterate, shared.x)
+    copy(worker.iterate, shared.x[: len(worker.iterate)])
     return epoch
 
 

@@ -99,7 +99,7 @@ class WorkerState(NamedTuple):
     cycle: Array  # its place in the cyclic schedule
     delays: Array  # one for each update since they were last collected
     totals: Array  # the Totals of the last epoch that it completed,
-    iterate: Array  # and a copy of x at that moment
+    iterate: Array  # and a copy of x at that moment; empty if nobody wants one
 
 
 def new_shared_state(x: Array, blocks: Blocks, schedule: str, scale: float) -> SharedState:
@@ -124,7 +124,7 @@ def new_worker_state(index: int, x: Array) -> WorkerState:
         cycle=np.array([index - 1, 0, 0], np.int64),
         delays=np.empty(MOST_RECORDED, np.int64),
         totals=np.zeros(3),
-        iterate=np.empty_like(x),
+        iterate=np.empty(0, x.dtype),
     )
 
 

@@ -15,6 +15,7 @@ from sapalm_lib.kernels.vector.emitter import I64, Intrinsic, Value
 from sapalm_lib.utils.jit import subroutine
 
 # In microseconds.
+TIME_SLICES = 20_000  # within which a thread that has lost its core usually has it back
 _AWAKE = 300  # of a wait, before it begins to sleep
 _LONGEST_SLEEP = 2000
 

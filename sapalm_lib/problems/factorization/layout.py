@@ -8,6 +8,7 @@ import numpy as np
 from sapalm_lib.inputs.column_losses import ColumnLosses
 from sapalm_lib.inputs.matrix import Matrix
 from sapalm_lib.kernels.scheduling.state import Blocks
+from sapalm_lib.kernels.scheduling.waiting import TIME_SLICES
 from sapalm_lib.problems.factorization.model import Model, Offsets
 from sapalm_lib.problems.factorization.svd import Triplets
 from sapalm_lib.problems.workers import Mode, Plan, Workers
@@ -125,7 +126,7 @@ def tile_blocks(layout: Layout, edges: list[Array], plan: Plan, short: int | Non
         return tiles[axis] // 5 if plan.mode is Mode.ACCELERATED else _NO_LAG
 
     largest = layout.model.rank * max(columns_written(0), columns_written(1))
-    few_epochs = int(20_000 + layout.work / 2000)  # in microseconds, and a few time slices
+    few_epochs = TIME_SLICES + int(layout.work / 2000)  # in microseconds
     return Blocks(
         groups=np.array([0, tiles[0], sum(tiles)], np.int64),
         largest=0 if plan.schedule == "synchronous" else largest,
