@@ -116,7 +116,8 @@ def typical_share(squares: Array) -> float:
     positive = squares[squares > 0]
     if not len(positive):
         return 1.0
-    return min(math.sqrt(np.quantile(positive, 0.5, method="lower") / positive.mean()), 1.0)
+    middle = (len(positive) - 1) // 2
+    return min(math.sqrt(np.partition(positive, middle)[middle] / positive.mean()), 1.0)
 
 
 def stationarity(problem: Problem, x: Array, rule: Rule, threads: int) -> float:

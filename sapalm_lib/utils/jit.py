@@ -33,6 +33,8 @@ _KERNEL = {**_OPTIONS, "_nrt": False, "no_cfunc_wrapper": True}
 SOME_GENERATOR = np.random.default_rng(0)  # for its type, and for calls that draw nothing
 generators.replace_unboxing()
 
+ZERO = cast(int, np.int64(0))  # given a plain 0, numba compiles the callee once more
+
 _ADDRESSES: dict[tuple[Function, Hashable], int] = {}
 _TRUSTED: set[Function] = set()
 _BUILDS: weakref.WeakKeyDictionary[Function, dict[Hashable, Function]] = weakref.WeakKeyDictionary()

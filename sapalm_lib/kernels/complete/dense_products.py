@@ -19,7 +19,7 @@ from sapalm_lib.kernels.vector.calls import call
 from sapalm_lib.kernels.vector.products import Products
 from sapalm_lib.losses.for_numbers import squared
 from sapalm_lib.utils.arrays import Array
-from sapalm_lib.utils.jit import kernel, reduction, subroutine
+from sapalm_lib.utils.jit import ZERO, kernel, reduction, subroutine
 
 
 class DenseCells(NamedTuple):
@@ -42,7 +42,7 @@ def read(
     counters: Array,
 ) -> None:
     """Form G and add to P, over the runs of the other factor, one window after another."""
-    summarize(snapshot, other, cells.centre, 0, len(snapshot.summaries.marks), counters)
+    summarize(snapshot, other, cells.centre, ZERO, len(snapshot.summaries.marks), counters)
     begin_read(snapshot)
     for r in range(len(runs)):
         low, end = runs[r, 0], runs[r, 1]

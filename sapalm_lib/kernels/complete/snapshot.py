@@ -22,7 +22,7 @@ from sapalm_lib.kernels.scheduling.state import ABORT
 from sapalm_lib.kernels.vector.buffers import add, aligned, clear, copy, copy_columns, dot, scratch
 from sapalm_lib.kernels.vector.products import Products, add_lower_gram, products_for
 from sapalm_lib.utils.arrays import Array
-from sapalm_lib.utils.jit import subroutine
+from sapalm_lib.utils.jit import ZERO, subroutine
 
 
 class Centre(NamedTuple):
@@ -84,8 +84,8 @@ def summarize(
             continue
         if fetch_add(mark, BUSY, 1) == 0 and load(mark, STAMP) < version:
             low, high = shared.edges[tile], shared.edges[tile + 1]
-            copy_columns(snapshot.window, 0, other, low, high - low)
-            _summarize_window(snapshot, centre, 0, low, high)
+            copy_columns(snapshot.window, ZERO, other, low, high - low)
+            _summarize_window(snapshot, centre, ZERO, low, high)
             copy(shared.parts[tile], snapshot.part)
             if len(shared.gathered):
                 gather(shared.gathered, snapshot, low, high)
@@ -110,8 +110,8 @@ def take_window(
     limit = min(start + snapshot.window.shape[1], stop)
     tile = first_at_least(shared.edges, 0, len(shared.edges), start)
     if shared.edges[tile] != start or shared.edges[tile + 1] > limit:  # a run of a minibatch
-        copy_columns(snapshot.window, 0, other, start, limit - start)
-        _summarize_window(snapshot, centre, 0, start, limit)
+        copy_columns(snapshot.window, ZERO, other, start, limit - start)
+        _summarize_window(snapshot, centre, ZERO, start, limit)
         add(snapshot.total, snapshot.part)
         return limit
 
@@ -157,8 +157,8 @@ def _add_all_squares(snapshot: Snapshot, other: Array, centre: Centre, counters:
         part = shared.parts[tile]
         if summarized_version(shared.marks[tile], counters) == NO_VERSION:
             low, high = shared.edges[tile], shared.edges[tile + 1]
-            copy_columns(snapshot.window, 0, other, low, high - low)
-            _summarize_window(snapshot, centre, 0, low, high)
+            copy_columns(snapshot.window, ZERO, other, low, high - low)
+            _summarize_window(snapshot, centre, ZERO, low, high)
             part = snapshot.part
         for k in range(len(other)):
             snapshot.squares[0, k] += part[_row_start(k) + k]

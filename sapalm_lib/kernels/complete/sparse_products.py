@@ -27,7 +27,7 @@ from sapalm_lib.kernels.vector.buffers import add, aligned, clear
 from sapalm_lib.kernels.vector.emitter import VECTOR_BYTES, padded
 from sapalm_lib.kernels.vector.product_loops import GATHERED, add_gathered
 from sapalm_lib.utils.arrays import Array
-from sapalm_lib.utils.jit import kernel, subroutine
+from sapalm_lib.utils.jit import ZERO, kernel, subroutine
 
 _COPY_RATE = 500  # entries that a reader could copy for itself in a microsecond
 
@@ -101,7 +101,7 @@ def _settled_version(snapshot: Snapshot, other: Array, centre: Centre, counters:
     copy_time = other.size // _COPY_RATE
     waited = 0
     while True:
-        summarize(snapshot, other, centre, 0, len(marks), counters)
+        summarize(snapshot, other, centre, ZERO, len(marks), counters)
         version = total_version(marks, counters)
         patience = copy_time if is_being_written(marks, counters) else copy_time + TIME_SLICES
         if version != NO_VERSION or waited > patience or load(counters, ABORT):

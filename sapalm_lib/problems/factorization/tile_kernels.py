@@ -7,8 +7,9 @@ import numba
 import numpy as np
 
 from sapalm_lib.inputs.matrix import LocalMatrix
-from sapalm_lib.kernels.complete import span, staging, sweeps, tile_loop
+from sapalm_lib.kernels.complete import joint_update, span, staging, sweeps, tile_loop
 from sapalm_lib.kernels.complete.relaxed_sweeps import Sweeps
+from sapalm_lib.kernels.complete.tile_update import Side, Task
 from sapalm_lib.problems.factorization.layout import widest
 from sapalm_lib.problems.factorization.model import Model
 from sapalm_lib.problems.threads import Kernel
@@ -58,15 +59,15 @@ class TileKernels:
         self._workspaces = [
             sweeps.new_workspace(model.rank, tile, chunk, matrix.dtype) for _ in range(count)
         ]
+        tied = [matrix.shape[axis] for axis in (0, 1) if self._ties_tiles(axis)]
+        self._pool = staging.new_pool(model.rank, max(tied, default=0), matrix.dtype)
 
     def kernels(self) -> list[Kernel]:
         """One for each worker."""
-        joint = [self._matrix.shape[axis] for axis in (0, 1) if self._ties_tiles(axis)]
-        pool = staging.new_pool(self._model.rank, max(joint, default=0), self._dtype)
         work = jit.direct(tile_loop.work, (type(self._matrix), self._dtype))
         sides = zip(self._sides(0), self._sides(1), strict=True)
         return [
-            functools.partial(work, pair, workspace, pool)
+            functools.partial(work, pair, workspace, self._pool)
             for pair, workspace in zip(sides, self._workspaces, strict=True)
         ]
 
@@ -78,7 +79,10 @@ class TileKernels:
         tile = widest(self._tiling.edges[axis])
         if self._model.regs[axis].scope == COMPONENT and axis == self._tiling.short:
             return tile
-        return min(tile, sweeps.chunk_width(self._model.rank, self._dtype))
+        chunk = sweeps.chunk_width(self._model.rank, self._dtype)
+        if self._tiling.mode is not Mode.ACCELERATED:  # a single sweep gains less from the cache
+            chunk = max(chunk, 64)
+        return min(tile, chunk)
 
     def _stage_edges(self, axis: int) -> Array:
         edges = self._tiling.edges
@@ -86,7 +90,7 @@ class TileKernels:
             return np.arange(len(edges[1 - axis])) * self._matrix.shape[axis]
         return edges[axis] if self._ties_tiles(axis) else edges[axis][:1]
 
-    def _sides(self, axis: int) -> list[tile_loop.Side]:
+    def _sides(self, axis: int) -> list[Side]:
         """Each worker's view of one factor."""
         matrix, dtype, rank = self._matrix, self._dtype, self._model.rank
         edges, mode, short = self._tiling
@@ -102,7 +106,7 @@ class TileKernels:
         own, snapshot = self._workspaces[0], snapshots[0]
         to_read = own.P, cells, 0, 0, snapshot, factor, snapshot.runs, versions
         to_sweep = reg, stage, own, 1.0, Rule(), jit.SOME_GENERATOR, True
-        first = tile_loop.Side(
+        first = Side(
             factor=factor,
             cells=cells,
             read=jit.address_for(matrix.read, numba.void, to_read, dtype),
@@ -114,14 +118,27 @@ class TileKernels:
             is_short=axis == short,
             chunk=self._chunk(axis),
             stage=stage,
+            joint_update=0,
             versions=versions,
             snapshot=snapshot,
             span=spans[0],
+            outcome=np.empty(3),
         )
+        if len(stage.G):
+            first = first._replace(joint_update=self._joint_update(first))
         return [
-            first._replace(snapshot=snapshot, span=one)
+            first._replace(snapshot=snapshot, span=one, outcome=np.empty(3))
             for snapshot, one in zip(snapshots, spans, strict=True)
         ]
+
+    def _joint_update(self, side: Side) -> int:
+        """Its address. Most fits need not compile it."""
+        task = Task(0, 0, 1.0, Rule(), 0.0)
+        marks = side.snapshot.summaries.marks
+        own, rng = self._workspaces[0], jit.SOME_GENERATOR
+        example = side, 0, 0, task, own, self._pool, marks, side.versions, rng
+        kind = type(self._matrix), self._dtype
+        return jit.address_for(joint_update.stage_and_update, numba.void, example, kind)
 
     def _spans(self, axis: int, stage: sweeps.Quadratic) -> list[span.Span]:
         """One for each worker. They are empty unless they shorten a joint update."""
