@@ -3,6 +3,7 @@
 import argparse
 import ast
 import importlib.util
+import itertools
 import json
 import re
 import sys
@@ -82,11 +83,13 @@ def plan(threads: list[int], quick: bool, full: bool) -> list[Job]:
         return parameters if quick else {}
 
     def timings(notebook: str, ds: list[int], more: dict[str, object]) -> list[Job]:
-        return [
-            Job(notebook, size | more | {"d": d, "threads": [p]}, f"d{d}_threads{p}")
-            for d in ds
-            for p in threads
-        ]
+        jobs = []
+        for d, p in itertools.product(ds, threads):
+            # A virtual machine's two cores can halve each other's speed for a second or two.
+            is_brief = notebook != "literal" and d < 100 and p > 1
+            parameters = size | ({"repeats": 25} if is_brief else {}) | more
+            jobs.append(Job(notebook, parameters | {"d": d, "threads": [p]}, f"d{d}_threads{p}"))
+        return jobs
 
     small_cluster = if_quick(n=200, epochs=4, repeats=1, pairs=1, most_ranks=1)
     small_model = if_quick(ds=[10], threads=[1, 2, 4], columns=200, ranks=[1, 2, 10])
