@@ -191,7 +191,7 @@ def test_tables_that_resemble_a_format_stay_tables(read):
         ("36, 1001\nSmith, A\nA lab\n", "ICARTT"),
         ("1:\n14,3,2005-09-06\n", "Netflix"),
         ("version https://git-lfs.github.com/spec/v1\n", "LFS"),
-        (gzip.compress(b"X\n\0\0\0\3\0\4"), "RDS"),
+        (gzip.compress(b"X\n\0\0\0\3\0\4", mtime=0), "RDS"),
         (b"ARROW1\0\0", "Feather"),
         (b"CDF\1\0\0", "NetCDF"),
         (b"\0K\0\x80" + bytes(600), "zero bytes"),
