@@ -101,7 +101,9 @@ def plan(threads: list[int], quick: bool, full: bool) -> list[Job]:
         *timings("literal", literal_ranks[2:], {} if full else {"repeats": 1}),  # minutes for each
         Job("figure1", drawn, reads="*_pca_*"),
         Job(
-            "tables", drawn | {"ranks": ranks, "literal_ranks": literal_ranks}, reads="*_threads=*"
+            "tables",
+            drawn | {"ranks": ranks, "literal_ranks": literal_ranks[:2]},
+            reads="*_threads=*",
         ),
         Job("benchmark", size | repeats | {"ranks": ranks, "cold_start": not quick}),
         Job("lemma", where),
