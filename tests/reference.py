@@ -1,5 +1,6 @@
 """Slow, obvious NumPy versions to test against, and helpers that the tests share."""
 
+import copy
 import ctypes
 import itertools
 import subprocess
@@ -11,6 +12,10 @@ import numba
 import numpy as np
 
 import sapalm_lib as sp
+from sapalm_lib.inputs.observed_cells import ObservedCells
+from sapalm_lib.problems.factorization.choice import cells_and_losses
+from sapalm_lib.problems.factorization.low_rank import LowRankProblem
+from sapalm_lib.problems.factorization.observed_layout import ObservedLayout
 
 ROOT = Path(__file__).parents[1]
 SCHEDULES = ["sweep", "random", "cyclic", "synchronous"]
@@ -120,6 +125,14 @@ class Quadratic:
 def holed(A, share=0.4, seed=2):
     """A copy with about this share of the cells missing."""
     return np.where(np.random.default_rng(seed).random(A.shape) < share, np.nan, A)
+
+
+def by_cells(problem):
+    """The same problem, on the kernel that visits each observed cell."""
+    other, model = copy.copy(problem), problem.layout.model
+    layout = ObservedLayout(ObservedCells(*cells_and_losses(problem.data, model)), model)
+    LowRankProblem.__init__(other, problem.data, layout)
+    return other
 
 
 def every_cell(result, shape, **options):

@@ -42,7 +42,7 @@ class Block:
         self.x = np.zeros(model.rank * sum(matrix.shape), matrix.dtype)
         self.X, self.Y = self._layout.factors(self.x)
         self._workers = {mode: self._workers_on_x(mode) for mode in Mode}
-        self._workspace = sweeps.new_workspace(model.rank, 1, self.Y.shape[1], matrix.dtype)
+        self._workspace = sweeps.new_workspace(model.rank, (1, 1), self.Y.shape[1], matrix.dtype)
 
     def step(self, Y: Array, rule: Rule, mode: Mode) -> Sums:
         """Update X from this Y, and form the sums."""

@@ -1,9 +1,11 @@
 """Vectors for new rows, with Y held. Each row is solved on its own."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from sapalm_lib.inputs import sorting, triples
 from sapalm_lib.inputs.column_losses import ColumnLosses
 from sapalm_lib.inputs.data import Data
 from sapalm_lib.inputs.matrix import LocalMatrix
@@ -11,13 +13,16 @@ from sapalm_lib.inputs.observed_cells import ObservedCells
 from sapalm_lib.inputs.triples import Triples
 from sapalm_lib.kernels.complete import nnls
 from sapalm_lib.problems.factorization.model import SQUARED, Model, Offsets
-from sapalm_lib.problems.factorization.observed_layout import USUAL_VISITS, Held, ObservedLayout
+from sapalm_lib.problems.factorization.observed_layout import USUAL_VISITS, ObservedLayout
+from sapalm_lib.problems.factorization.offset_layout import Held
 from sapalm_lib.problems.workers import Mode, run_epochs
 from sapalm_lib.prox.base import Regularizer
 from sapalm_lib.steps import Rule
 from sapalm_lib.utils import memory, parallel
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.parallel import ThreadCount
+
+_MOST_LISTED = 2**22  # cells at once
 
 
 def embed(
@@ -50,58 +55,60 @@ def embed(
 
 def embed_nonnegative(data: Data, Y: Array, lam: float, mu: float, threads: ThreadCount) -> Array:
     """rows x rank, exactly, under ``prox.NonNegative(lam, mu)``."""
-    if data.matrix is not None:
-        return _of_complete_rows(data.matrix, Y, lam, mu, threads)
-    holed = data.rows_with_holes()
-    complete = np.setdiff1d(np.arange(data.shape[0]), holed, assume_unique=True)
-    if data.unstored_missing or not len(complete):
-        return _of_observed_cells(data.cells(), Y, lam, mu, threads)
-    W = np.empty((data.shape[0], len(Y)), data.A.dtype)
-    for rows in holed, complete:
-        W[rows] = embed_nonnegative(data.only_rows(rows), Y, lam, mu, threads)
-    return W
-
-
-def _of_observed_cells(
-    cells: Triples, Y: Array, lam: float, mu: float, threads: ThreadCount
-) -> Array:
-    rank = len(Y)
-    rows, columns = cells.shape
-    observed = ObservedCells(cells, ColumnLosses([SQUARED], columns), only_rows=True)
-    indptr, indices, values, _ = observed.cells[0]
-    vectors = np.array(Y.T, np.float64, order="C")
-    W = np.empty((rows, rank))
-
-    def job(start: int, stop: int) -> None:
-        own = nnls.new_workspace(rank)
-        nnls.solve_observed(W, vectors, (indptr, indices, values), (lam, mu), start, stop, own)
-
-    work = rank**2 * (len(values) + rows * rank)
-    parallel.over_ranges(job, rows, int(2e6 * rows / work) + 1, threads(work))
-    return W.astype(values.dtype)
-
-
-def _of_complete_rows(
-    matrix: LocalMatrix, Y: Array, lam: float, mu: float, threads: ThreadCount
-) -> Array:
-    matrix.check_size()
-    rank = len(Y)
-    rows = matrix.shape[0]
-    helpers = threads(rank * (matrix.cost / 5 + rows * rank**2))
     Y = Y.astype(np.float64)
-    G = Y @ Y.T + mu * np.eye(rank)
     # Unit rows keep the product within the range of the matrix's floats, whichever the fit had.
-    norms = np.sqrt(np.where(G.diagonal(), G.diagonal(), np.inf))
-    G = G / norms / norms[:, None]
-    P = matrix.multiply(Y / norms[:, None], 0, helpers) - (lam / norms)[:, None]
-    P = np.ascontiguousarray(P)
-    W = np.empty((rows, rank))
+    squares = np.vecdot(Y, Y) + mu
+    norms = np.sqrt(np.where(squares, squares, np.inf))
+    Y /= norms[:, None]
+    regression = _Nonnegative(Y, lam / norms, np.diag(mu / norms**2), threads)
+    if data.matrix is not None:
+        nowhere = np.empty(0, np.int32)
+        W = regression.of_matrix(data.matrix, triples.at(data.A, nowhere, nowhere, None))
+    elif data.filled is not None:
+        W = regression.of_matrix(data.filled.matrix, data.filled.exceptions)
+        lost = np.flatnonzero(np.isnan(W[:, 0]))
+        at_once = _MOST_LISTED // data.shape[1] + 1
+        for rows in np.split(lost, range(at_once, len(lost), at_once)) if len(lost) else []:
+            W[rows] = regression.of_cells(data.only_rows(rows).cells())
+    else:
+        W = regression.of_cells(data.cells())
+    W /= norms
+    return W.astype(data.A.dtype, copy=False)
 
-    def job(start: int, stop: int) -> None:
-        nnls.solve_columns(W, G, P, start, stop, nnls.new_workspace(rank))
 
-    parallel.over_ranges(job, rows, int(2e6 / rank**3) + 1, helpers)
-    return np.asarray(W / norms, matrix.dtype)
+class _Nonnegative(NamedTuple):
+    """Regressions on the rows of Y, with the weights of L1 and the ridge's matrix."""
+
+    Y: Array
+    lams: Array
+    ridge: Array
+    threads: ThreadCount
+
+    def of_matrix(self, matrix: LocalMatrix, holes: Triples) -> Array:
+        """From one product, less the holes. A row that loses too much with them gets NaN."""
+        matrix.check_size()
+        P = matrix.multiply(self.Y, 0, self.threads(len(self.Y) * matrix.cost / 5))
+        P = np.subtract(P, self.lams[:, None], order="C")  # in float64
+        return self._solve(self.Y @ self.Y.T + self.ridge, P, holes, sign=-1.0)
+
+    def of_cells(self, cells: Triples) -> Array:
+        """From each row's observed cells."""
+        P = np.repeat(-self.lams[:, None], cells.shape[0], axis=1)
+        return self._solve(self.ridge, P, cells, sign=1.0)
+
+    def _solve(self, G: Array, P: Array, cells: Triples, sign: float) -> Array:
+        rank, rows = P.shape
+        exact = cells._replace(values=cells.values.astype(float), weights=np.empty(0))
+        by_rows = sorting.by_axis(exact, 0)
+        vectors = np.ascontiguousarray(self.Y.T) if len(cells.values) else np.empty((0, rank))
+        W = np.empty((rows, rank))
+
+        def job(start: int, stop: int) -> None:
+            nnls.solve_rows(W, G, P, vectors, by_rows, sign, start, stop, nnls.new_workspace(rank))
+
+        work = rank**2 * (len(cells.values) + rows * rank)
+        parallel.over_ranges(job, rows, int(2e6 * rows / work) + 1, self.threads(work))
+        return W
 
 
 def signed(Y: Array) -> Array:

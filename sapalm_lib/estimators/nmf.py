@@ -150,16 +150,17 @@ class NMF(LowRank):
             warnings.warn(message, stacklevel=3)
         problem = LowRankProblem(data, choose_layout(data, Model(rank, (reg_w, reg_h))))
         settings = self._settings(problem)
-        result, _ = self._solve(problem, settings, init)
+        result = self._solve(problem, settings, init)[0]
+        self.components_ = result.Y.copy()
+        self.n_iter_ = int(result.epoch)
+        del result  # which holds three copies of the factors
 
         self._largest_cell = _largest(data)
-        weights = self._weights(data, result.Y)
+        weights = self._weights(data, self.components_)
         threads = parallel.for_one_pass(problem.work, settings.threads)
-        loss = problem.layout.loss(weights.T, result.Y, None, threads)
+        loss = problem.layout.loss(weights.T, self.components_, None, threads)
         self.reconstruction_err_ = (2 * loss) ** 0.5
-        self.components_ = result.Y.copy()
         self.n_components_ = rank
-        self.n_iter_ = int(result.epoch)
         return weights
 
     def _nonnegative_data(self, X: UserMatrix, fitting: bool) -> Data:

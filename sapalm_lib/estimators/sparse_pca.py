@@ -15,7 +15,7 @@ from sapalm_lib.inputs.data import Data
 from sapalm_lib.inputs.matrix import Matrix
 from sapalm_lib.inputs.sparse_matrix import SparseMatrix
 from sapalm_lib.problems.factorization import starts
-from sapalm_lib.problems.factorization.choice import choose_layout
+from sapalm_lib.problems.factorization.choice import choose_layout, choose_rows
 from sapalm_lib.problems.factorization.low_rank import LowRankProblem
 from sapalm_lib.problems.factorization.model import Model
 from sapalm_lib.prox.base import Regularizer
@@ -26,6 +26,7 @@ from sapalm_lib.utils import checks, parallel
 from sapalm_lib.utils.arrays import Array
 
 _NEGLIGIBLE = 1e-3  # the share of the loadings that the penalty takes from them
+_USUAL_EPOCHS = 100
 
 
 class SparsePCA(LowRank):
@@ -147,21 +148,25 @@ class SparsePCA(LowRank):
         data = self._data(X, fitting=True, centred=True)
         samples, features = data.shape
         rank, reg = self._penalty(features)
-        problem = _problem(data, rank, reg)
+        start = self._given_start(data.shape, rank)
+        epochs = min(checks.integer("max_iter", self.max_iter, 0), _USUAL_EPOCHS)
+        rows = choose_rows(data, rank, epochs)
+        problem = _problem(rows, rank, reg)
         settings = self._settings(problem)
         threads = parallel.for_one_pass(problem.work, settings.threads)
         groups = reg.parameter_table(rank)[:, 0]  # each component's count, under n_nonzero
-        start = self._given_start(problem)
+        matrix = _with_zeros_in_holes(data)
+        if start and rows is not data:
+            start[0] = _in_fewer_rows(start[0], matrix, _with_zeros_in_holes(rows), threads)
         if start:
             groups = np.arange(rank)  # which keeps the components in the user's order
         else:
             start = _varimax_start(problem, groups, settings.seed, threads)
             if _hardly_acts(reg, start[1]):
-                start = self._principal_axes(data, start, settings)
+                start = self._principal_axes(rows, start, settings)
         result, errors = self._solve(problem, settings, start)
 
         V = _unit_rows(result.Y.astype(np.float64))
-        matrix = _with_zeros_in_holes(data)
         scores = matrix.multiply(V, 0, threads).astype(np.float64)
         order, squares = _adjusted(scores @ scores.T, groups)
         dtype = data.A.dtype
@@ -193,13 +198,13 @@ class SparsePCA(LowRank):
             )
         return rank, prox.KSparse([checks.integer("n_nonzero", k, 1) for k in counts], "component")
 
-    def _given_start(self, problem: LowRankProblem) -> list[Array]:
+    def _given_start(self, shape: tuple[int, int], rank: int) -> list[Array]:
         """Empty unless both parts are given."""
         if self.U_init is None or self.V_init is None:
             return []
-        rows, columns = problem.layout.shape
-        U = checks.finite_array("U_init", self.U_init, (rows, problem.rank))
-        return [U.T, checks.finite_array("V_init", self.V_init, (problem.rank, columns))]
+        rows, columns = shape
+        U = checks.finite_array("U_init", self.U_init, (rows, rank))
+        return [U.T, checks.finite_array("V_init", self.V_init, (rank, columns))]
 
     def _principal_axes(self, data: Data, start: list[Array], settings: Settings) -> list[Array]:
         """Without a penalty every basis of the best subspace fits alike, so this one is chosen."""
@@ -244,10 +249,19 @@ def _unit_rows(V: Array) -> Array:
 def _with_zeros_in_holes(data: Data) -> Matrix:
     if data.matrix is not None:
         return data.matrix
+    if data.filled is not None:
+        filled = data.filled
+        return filled.matrix.minus(filled.means if data.centred else 0 * filled.means)
     cells = data.cells()
     return SparseMatrix(
         scipy.sparse.csr_array((cells.values, (cells.rows, cells.columns)), data.shape)
     )
+
+
+def _in_fewer_rows(X: Array, matrix: Matrix, fewer: Matrix, threads: int) -> Array:
+    """The scores whose product with the fewer rows is that of X with the matrix."""
+    transposed = fewer.multiply(np.eye(fewer.shape[1]), 0, threads)
+    return np.linalg.lstsq(transposed, matrix.multiply(X, 1, threads).T)[0].T
 
 
 def _adjusted(gram: Array, groups: Array) -> tuple[list[int], Array]:

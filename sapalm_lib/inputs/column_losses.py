@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sapalm_lib.inputs.triples import Triples
+from sapalm_lib.kernels.observed.parabola import LossHandles
 from sapalm_lib.losses.base import Loss
 from sapalm_lib.losses.for_labels import Binary, Categorical, Levels
 from sapalm_lib.utils.arrays import Array, first_true
@@ -66,6 +67,16 @@ class ColumnLosses:
     def needs_decoding(self) -> bool:
         """Whether some prediction does not stand for itself."""
         return not all(loss.is_residual for loss in self.losses)
+
+    def handles(self, mean: float) -> LossHandles:
+        """The losses as the kernels see them, under this global offset."""
+        distinct = self.losses
+        parameters = np.zeros((len(distinct), max(len(loss.parameters) for loss in distinct)))
+        for row, loss in zip(parameters, distinct, strict=True):
+            row[: len(loss.parameters)] = loss.parameters
+        addresses = np.array([loss.address() for loss in distinct], np.int64)
+        bounds = np.array([loss.lipschitz for loss in distinct], np.float64)
+        return LossHandles(self.kinds_in_y, addresses, parameters, bounds, float(mean))
 
     def names_in_y(self, names: pd.Index) -> pd.Index:
         """The names of A's columns, with one for each level of a categorical one."""

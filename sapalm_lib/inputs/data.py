@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from sapalm_lib.inputs import conversion, triples
+from sapalm_lib.inputs import conversion, filled_matrix, triples
 from sapalm_lib.inputs.conversion import Labels, UserMatrix
-from sapalm_lib.inputs.dense_matrix import DenseMatrix
+from sapalm_lib.inputs.filled_matrix import FilledMatrix
 from sapalm_lib.inputs.matrix import LocalMatrix
-from sapalm_lib.inputs.sparse_matrix import SparseMatrix
 from sapalm_lib.inputs.triples import Triples
+from sapalm_lib.inputs.weights import Weights, checked_weights
 from sapalm_lib.utils import checks, parallel
 from sapalm_lib.utils.arrays import Array, Sparse, first_true, read_only
 from sapalm_lib.utils.hashes import checksum
 
-_MOST_FILLED = 2**24  # cells of a sparse matrix whose zeros may be written out
+_MOST_VISITED = 2**24  # cells of a sparse matrix whose zeros may be written out
 
 
 class Fingerprint(NamedTuple):
@@ -36,11 +36,11 @@ class Fingerprint(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """A checked, labelled matrix. Kernels take it as ``matrix``, or as ``cells()``."""
+    """A checked, labelled matrix. Kernels take it as ``matrix``, ``filled`` or ``cells()``."""
 
     A: Array | Sparse  # floats, with NaN for a missing cell
     labels: Labels | None = None
-    weights: Array | Sparse | None = None
+    weights: Weights | None = None
     zeros_missing: bool = False  # the argument of that name
     unstored_missing: bool = False  # by that argument, or by a DataFrame's fill values
     centred: bool = False  # whether the columns' means are taken out
@@ -76,16 +76,28 @@ class Data:
         """For products with a factor. None unless every cell is observed, with a weight of 1."""
         if self.weights is not None or self.zeros_missing or self.unstored_missing:
             return None
-        matrix = DenseMatrix(self.A) if isinstance(self.A, np.ndarray) else SparseMatrix(self.A)
+        matrix = filled_matrix.matrix_of(self.A)
         if math.isnan(matrix.moments.squares):
             return None
-        return matrix.centred() if self.centred else matrix
+        return matrix.minus(matrix.means) if self.centred else matrix
+
+    @functools.cached_property
+    def filled(self) -> FilledMatrix | None:
+        """Before any centring. None unless most cells are observed, and have the same weight."""
+        A = self.A
+        if self.unstored_missing:
+            A = filled_matrix.with_nan_unstored(A)
+        if A is None:
+            return None
+        return filled_matrix.filled(A, self.matrix is None, self.weights, self.labels)
 
     @functools.cached_property
     def means(self) -> Array:
         """Of each column's observed cells."""
         if self.matrix is not None:
             return self.matrix.means.astype(self.matrix.dtype)
+        if self.filled is not None:
+            return self.filled.means.astype(self.A.dtype)
         return self._observed().column_means().astype(self.A.dtype)
 
     def cells(self) -> Triples:
@@ -97,9 +109,11 @@ class Data:
         """The positions of the rows in which some cell is missing."""
         if self.matrix is not None:
             return np.empty(0, np.intp)
+        rows, columns = self.shape
+        if self.weights is None and self.filled is not None:
+            return np.flatnonzero(np.bincount(self.filled.exceptions.rows, minlength=rows))
         if isinstance(self.A, np.ndarray):
             return np.flatnonzero(np.isnan(self.A).any(axis=1))
-        rows, columns = self.shape
         stored = self.A.tocoo(copy=False)
         holes = np.bincount(stored.row[np.isnan(stored.data)], minlength=rows)
         if self.unstored_missing:
@@ -120,28 +134,32 @@ class Data:
         fingerprint = Fingerprint(self.shape, checksum(A), self.zeros_missing, stored)
         if self.weights is None:
             return fingerprint
-        return fingerprint._replace(weights=[list(self.weights.shape), checksum(self.weights)])
+        return fingerprint._replace(weights=self.weights.fingerprint())
 
     def __getstate__(self) -> dict[str, object]:
         """Without what is derived."""
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
 
     def _observed(self) -> Triples:
+        weights = self.weights
         if isinstance(self.A, np.ndarray):
             cells = triples.of_array(self.A, self.labels)
         elif self.unstored_missing:
             cells = triples.of_stored(self.A, self.labels)
+        elif weights and not weights.usual() and (others := weights.other_than(0.0, self.shape)):
+            cells = triples.at(self.A, *others[:2], self.labels).without_nan()
         else:
-            cells = triples.of_array(self._filled(self.A), self.labels)
-        return cells if self.weights is None else cells.weighted(self.weights)
+            cells = triples.of_array(self._with_zeros(self.A), self.labels)
+        return cells if weights is None else cells.weighted(weights.of(cells.rows, cells.columns))
 
-    def _filled(self, A: Sparse) -> Array:
+    def _with_zeros(self, A: Sparse) -> Array:
         rows, columns = self.shape
-        if rows * columns > _MOST_FILLED and not self.is_frame:
+        if rows * columns > _MOST_VISITED and not self.is_frame:
             raise ValueError(
-                f"The unstored cells of this {rows} x {columns} matrix are zeros. With "
-                "missing cells, offsets, weights or a loss that is not squared, each would have to "
-                "be visited. Pass zeros_missing=True if they are unknown, or A.toarray() to do so."
+                f"The unstored cells of this {rows} x {columns} matrix are zeros. Each would have "
+                "to be visited for a loss that is not squared, scale_by_count, weights that differ "
+                "in most cells, or holding cells out. Pass zeros_missing=True if they are unknown, "
+                "or A.toarray() to do so."
             )
         return np.asarray(A.toarray())
 
@@ -152,6 +170,7 @@ def checked_data(
     *,
     zeros_missing: bool = False,
     weights: UserMatrix | None = None,
+    unstored_weight: float = 0.0,
     labels: object = None,
     centred: bool = False,
 ) -> Data:
@@ -173,7 +192,7 @@ def checked_data(
     data = Data(
         A=floats,
         labels=None if labels is None else conversion.checked_labels(labels, floats.shape),
-        weights=None if weights is None else _checked_weights(weights, floats.shape, frame),
+        weights=checked_weights(weights, unstored_weight, floats.shape, frame),
         zeros_missing=zeros_missing,
         unstored_missing=unstored_missing,
         centred=centred,
@@ -200,30 +219,6 @@ def _as_floats(A: UserMatrix, name: str, zeros_missing: bool) -> tuple[Array | S
     array = conversion.as_array(A, name)
     conversion.check_shape(array.shape, name)
     return read_only(np.require(array, None, ["A", "F" if np.isfortran(array) else "C"])), False
-
-
-def _checked_weights(
-    weights: UserMatrix, shape: tuple[int, ...], frame: pd.DataFrame | None
-) -> Array | Sparse:
-    if scipy.sparse.issparse(weights):
-        table = conversion.undamaged(weights, "weights")
-        fits = table.shape == shape
-    else:
-        table = conversion.as_array(conversion.familiar(weights), "weights")
-        sides = zip(table.shape, shape, strict=False)
-        fits = table.ndim == 2 and all(side in (size, 1) for side, size in sides)
-    if not fits:
-        raise ValueError(
-            f"weights must have the shape of A, {shape}, not {table.shape}. For one in each "
-            f"row or column, use shape ({shape[0]}, 1) or (1, {shape[1]})."
-        )
-    if isinstance(weights, pd.DataFrame) and frame is not None:
-        for mine, theirs in zip(weights.axes, frame.axes, strict=True):
-            if len(mine) == len(theirs) and not mine.equals(theirs):
-                raise ValueError(
-                    "weights and A have different labels. Use weights.reindex_like(A)."
-                )
-    return table
 
 
 def _refuse_infinity(data: Data, name: str) -> None:

@@ -8,15 +8,12 @@ from sapalm_lib.inputs import sorting
 from sapalm_lib.inputs.matrix import LocalMatrix, Moments, check_typical_size, moments_of, summed
 from sapalm_lib.kernels.complete import dense_products
 from sapalm_lib.kernels.complete.dense_products import DenseCells
-from sapalm_lib.kernels.complete.snapshot import Snapshot, new_snapshot
-from sapalm_lib.kernels.complete.summaries import new_summaries
 from sapalm_lib.kernels.vector.buffers import scratch
 from sapalm_lib.kernels.vector.products import products_for
 from sapalm_lib.utils import parallel
 from sapalm_lib.utils.arrays import Array, read_only
 from sapalm_lib.utils.parallel import MOST_WORK
 
-_WINDOW_BYTES = 2048  # of each component, which a worker copies just before it uses them
 _FAST_TILE = 128  # columns; below this, reading the other factor is a large part of a tile's cost
 
 
@@ -24,6 +21,7 @@ class DenseMatrix(LocalMatrix):
     """Contiguous floats, in either order, are not copied."""
 
     read = staticmethod(dense_products.read)
+    window_bytes = 2048
 
     def __init__(self, A: Array) -> None:
         self._transposed = np.isfortran(A)
@@ -37,23 +35,17 @@ class DenseMatrix(LocalMatrix):
     def check_size(self) -> None:
         check_typical_size(self._stored, self.moments.squares / self._stored.size)
 
-    def centred(self) -> LocalMatrix:
-        if not self._centring_cancels():
-            return super().centred()
+    def minus(self, shift: Array) -> LocalMatrix:
+        if not self._cancels(shift):
+            return super().minus(shift)
         A = self._stored.T if self._transposed else self._stored
-        copied = DenseMatrix(A - self.means.astype(self.dtype))
+        copied = DenseMatrix(A - shift.astype(self.dtype))
         copied.means = self.means
         return copied
 
     def cells(self, axis: int) -> DenseCells:
         by_rows = (axis == 0) != self._transposed
         return DenseCells(read_only(self._stored), by_rows, self._centre(axis))
-
-    def new_snapshots(self, rank: int, edges: Array, count: int) -> list[Snapshot]:
-        nothing = np.empty((0, 0), self.dtype)
-        summaries = new_summaries(rank, edges, nothing)
-        window = min(_WINDOW_BYTES // self.dtype.itemsize, int(edges[-1]))
-        return [new_snapshot(summaries, rank, window, nothing) for _ in range(count)]
 
     def edges(self, axis: int, rank: int, threads: int) -> Array:
         size = self.shape[axis]

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sapalm_lib.kernels.complete.dense_products import DenseCells
-from sapalm_lib.kernels.complete.snapshot import Centre, Snapshot
-from sapalm_lib.kernels.complete.sparse_products import SparseCells
+from sapalm_lib.kernels.complete.snapshot import Centre, Snapshot, new_snapshot
+from sapalm_lib.kernels.complete.sparse_products import SparseCells, new_gathered
+from sapalm_lib.kernels.complete.summaries import new_summaries
 from sapalm_lib.kernels.vector.buffers import scratch
 from sapalm_lib.utils import parallel, wide
 from sapalm_lib.utils.arrays import Array
@@ -94,14 +95,22 @@ class LocalMatrix(Matrix):
 
     read: Function  # the kernel that forms a tile's products
     shares_reads = False  # whether its workers share one copy of a factor while nobody writes it
+    window_bytes = 0  # of each component, which a worker copies just before it uses them
 
     @abstractmethod
     def cells(self, axis: int) -> DenseCells | SparseCells:
         """What ``read`` needs, for the factor along rows (axis 0) or columns (axis 1)."""
 
-    @abstractmethod
-    def new_snapshots(self, rank: int, edges: Array, count: int) -> list[Snapshot]:
-        """The memory in which so many workers read a factor whose tiles have these edges."""
+    def new_snapshots(self, rank: int, edges: Array, copies: list[Array]) -> list[Snapshot]:
+        """The memory in which workers read a factor whose tiles have these edges.
+
+        They share one transposed copy, unless their own copies are empty.
+        """
+        depth = int(edges[-1])
+        own = [gathered[:depth] for gathered in copies]
+        summaries = new_summaries(rank, edges, new_gathered(rank, len(own[0]), self.dtype))
+        window = min(self.window_bytes // self.dtype.itemsize, depth)
+        return [new_snapshot(summaries, rank, window, gathered) for gathered in own]
 
     @abstractmethod
     def edges(self, axis: int, rank: int, threads: int) -> Array:
@@ -119,15 +128,20 @@ class LocalMatrix(Matrix):
     def check_size(self) -> None:
         """Refuse cells whose products would leave the range of their floats."""
 
-    def centred(self) -> "LocalMatrix":
-        """This matrix without its column means, which are subtracted inside its products."""
-        centred = copy.copy(self)
-        centred.shift = self.means.astype(self.dtype)
-        centred.norm = self._centred_norm
-        return centred
+    def minus(self, shift: Array) -> "LocalMatrix":
+        """This matrix less a number for each column, which is subtracted inside its products."""
+        shifted = copy.copy(self)
+        shifted.shift = shift.astype(self.dtype)
+        shifted.norm = self._norm_without(shift)
+        return shifted
 
-    def _centring_cancels(self) -> bool:
-        return self._centred_norm < _LEAST_LEFT[self.dtype.name] * self.norm < math.inf
+    def _norm_without(self, shift: Array) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):  # such cells are refused later
+            of_means = math.sqrt(self.shape[0]) * float(np.linalg.norm(self.means - shift))
+        return math.hypot(self._centred_norm, of_means)
+
+    def _cancels(self, shift: Array) -> bool:
+        return self._norm_without(shift) < _LEAST_LEFT[self.dtype.name] * self.norm < math.inf
 
 
 def summed(parts: Array) -> Array:

@@ -12,8 +12,7 @@ from sapalm_lib.inputs.column_losses import ColumnLosses
 from sapalm_lib.inputs.conversion import canonical
 from sapalm_lib.inputs.matrix import check_typical_size
 from sapalm_lib.inputs.triples import Triples
-from sapalm_lib.kernels.observed.compression import Compressed, Unsorted, find_duplicate
-from sapalm_lib.kernels.observed.parabola import LossHandles
+from sapalm_lib.kernels.observed.compression import find_duplicate
 from sapalm_lib.losses import Squared
 from sapalm_lib.losses.base import CURVATURE, DERIVATIVES, SLOPE, Loss
 from sapalm_lib.utils.arrays import Array, Sparse
@@ -42,7 +41,7 @@ class ObservedCells:
         self.shape = encoded.shape
         self.dtype = encoded.values.dtype
         self.count = len(encoded.values)
-        self.cells = [_compress(encoded, axis) for axis in range(1 if only_rows else 2)]
+        self.cells = [sorting.by_axis(encoded, axis) for axis in range(1 if only_rows else 2)]
         self._refuse_duplicates()
         self.constants = np.zeros(self.shape[1])
         self.spread = self.norm = self.curvature = 0.0
@@ -58,16 +57,6 @@ class ObservedCells:
         """The share of cells that are observed around a typical observed one."""
         rows, columns = (np.square(self.counts(axis), dtype=float).sum() for axis in (0, 1))
         return min(float(rows * columns / float(self.count) ** 3), 1.0)
-
-    def loss_handles(self, mean: float) -> LossHandles:
-        """The losses as the kernels see them, under this global offset."""
-        distinct = self.columns.losses
-        parameters = np.zeros((len(distinct), max(len(loss.parameters) for loss in distinct)))
-        for row, loss in zip(parameters, distinct, strict=True):
-            row[: len(loss.parameters)] = loss.parameters
-        addresses = np.array([loss.address() for loss in distinct], np.int64)
-        bounds = np.array([loss.lipschitz for loss in distinct], np.float64)
-        return LossHandles(self.columns.kinds_in_y, addresses, parameters, bounds, float(mean))
 
     def corrections(self, predict: Callable[[Array, Array], Array]) -> Sparse:
         """How each prediction would like to change, as a matrix with zeros in the other cells.
@@ -140,10 +129,3 @@ def _best_constant(loss: Loss, a: Array, w: Array | None, picks: Array, shares: 
     if w is None:
         return float(a.mean(dtype=float))
     return float(np.einsum("i,i", a, w, dtype=float) / w.sum(dtype=float))
-
-
-def _compress(triples: Triples, axis: int) -> Compressed:
-    own = triples.rows if axis == 0 else triples.columns
-    other = triples.columns if axis == 0 else triples.rows
-    cells = Unsorted(own, other, np.empty(0, np.int64), triples.values, triples.weights)
-    return sorting.compressed(cells, triples.shape[axis])

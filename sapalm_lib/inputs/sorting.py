@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sapalm_lib.inputs.triples import Triples
 from sapalm_lib.kernels.observed import compression
 from sapalm_lib.kernels.observed.compression import Compressed, Unsorted
 from sapalm_lib.utils import parallel
@@ -14,6 +15,14 @@ _MOST_SHARES = 64
 def share_count(cells: int, vectors: int) -> int:
     """For a pass over the cells in which each share has its own sum for every vector."""
     return min(max(cells // max(16 * vectors, _FEWEST_CELLS), 1), _MOST_SHARES)
+
+
+def by_axis(triples: Triples, axis: int) -> Compressed:
+    """With a row for each row of the matrix (axis 0), or for each column."""
+    own = triples.rows if axis == 0 else triples.columns
+    other = triples.columns if axis == 0 else triples.rows
+    cells = Unsorted(own, other, np.empty(0, np.int64), triples.values, triples.weights)
+    return compressed(cells, triples.shape[axis])
 
 
 def compressed(cells: Unsorted, vectors: int) -> Compressed:

@@ -8,9 +8,8 @@ import numpy as np
 from sapalm_lib.inputs import sorting
 from sapalm_lib.inputs.matrix import LocalMatrix, Moments, check_typical_size, moments_of, summed
 from sapalm_lib.kernels.complete import sparse_products
-from sapalm_lib.kernels.complete.snapshot import Centre, Snapshot, new_snapshot
+from sapalm_lib.kernels.complete.snapshot import Centre
 from sapalm_lib.kernels.complete.sparse_products import SparseCells, new_gathered
-from sapalm_lib.kernels.complete.summaries import new_summaries
 from sapalm_lib.kernels.observed.compression import Unsorted
 from sapalm_lib.utils import parallel, wide
 from sapalm_lib.utils.arrays import Array, Sparse, read_only
@@ -38,19 +37,13 @@ class SparseMatrix(LocalMatrix):
     def check_size(self) -> None:
         check_typical_size(self._A.data, self.moments.squares / max(self._A.nnz, 1))
 
-    def centred(self) -> LocalMatrix:
-        if self.dtype == np.float32 and self._centring_cancels():
-            return SparseMatrix(self._A.astype(np.float64)).centred()
-        return super().centred()
+    def minus(self, shift: Array) -> LocalMatrix:
+        if self.dtype == np.float32 and self._cancels(shift):
+            return SparseMatrix(self._A.astype(np.float64)).minus(shift)
+        return super().minus(shift)
 
     def cells(self, axis: int) -> SparseCells:
         return self._along(axis)._replace(centre=self._centre(axis))
-
-    def new_snapshots(self, rank: int, edges: Array, count: int) -> list[Snapshot]:
-        # A worker's own copy takes no memory until it is used, which is seldom.
-        shared, *own = (new_gathered(rank, int(edges[-1]), self.dtype) for _ in range(count + 1))
-        summaries = new_summaries(rank, edges, shared)
-        return [new_snapshot(summaries, rank, 0, gathered) for gathered in own]
 
     def edges(self, axis: int, rank: int, threads: int) -> Array:
         # Equal shares of the cells. An empty row counts for a little, which bounds the width.

@@ -7,6 +7,8 @@ import numpy as np
 from sapalm_lib.inputs.conversion import Labels
 from sapalm_lib.utils.arrays import Array, Sparse, first_true
 
+MOST_WEIGHT = 1e15
+
 
 class Triples(NamedTuple):
     """Cell t has the value values[t], in row rows[t] and column columns[t]."""
@@ -27,6 +29,11 @@ class Triples(NamedTuple):
             weights=self.weights[which] if len(self.weights) else self.weights,
         )
 
+    def without_nan(self) -> "Triples":
+        """The cells whose values are known."""
+        missing = np.isnan(self.values)
+        return self.subset(~missing) if missing.any() else self
+
     def place(self, cell: int) -> str:
         """The row and the column of a cell, as the user knows them."""
         i, j = self.rows[cell], self.columns[cell]
@@ -45,22 +52,35 @@ class Triples(NamedTuple):
         values = self.values - by_column[self.columns]
         return self._replace(values=values.astype(self.values.dtype))
 
-    def weighted(self, table: Array | Sparse) -> "Triples":
-        """With their weights from this table, which broadcasts. A weight of 0 leaves a cell out."""
-        if not len(self.values):
-            return self
-        full = (
-            np.broadcast_to(table, self.shape) if isinstance(table, np.ndarray) else table.tocsr()
-        )
-        picked = np.asarray(full[self.rows, self.columns])
-        cell = first_true(~((picked >= 0) & (picked < 1e15)))
+    def weighted(self, weights: Array) -> "Triples":
+        """With a weight for each cell. A weight of 0 leaves its cell out."""
+        self.check_weights(weights)
+        cells = self._replace(weights=weights.astype(self.values.dtype))
+        return cells if cells.weights.all() else cells.subset(cells.weights > 0)
+
+    def check_weights(self, weights: Array) -> None:
+        """Refuse any that the kernels cannot use."""
+        cell = first_true(~((weights >= 0) & (weights < MOST_WEIGHT)))
         if cell is not None:
             raise ValueError(
-                f"The weight of the observed cell in {self.place(cell)} is {picked[cell]}. "
+                f"The weight of the observed cell in {self.place(cell)} is {weights[cell]}. "
                 "Use weights from 0 up to 1e15; 0 leaves a cell out."
             )
-        cells = self._replace(weights=picked.astype(self.values.dtype))
-        return cells if cells.weights.all() else cells.subset(cells.weights > 0)
+
+
+def at(A: Array | Sparse, rows: Array, columns: Array, labels: Labels | None) -> Triples:
+    """The cells in these places, NaN or not."""
+    values = np.asarray(A[rows, columns]) if len(rows) else np.empty(0, A.dtype)
+    rows, columns = (np.asarray(side, np.int32) for side in (rows, columns))
+    return Triples((A.shape[0], A.shape[1]), rows, columns, values, values[:0], labels)
+
+
+def joined(first: Triples, second: Triples) -> Triples:
+    """The cells of both, which have weights."""
+    if not len(first.values):
+        return second
+    rows, columns, values, weights = map(np.concatenate, zip(first[1:5], second[1:5], strict=True))
+    return Triples(first.shape, rows, columns, values, weights)
 
 
 def of_array(A: Array, labels: Labels | None) -> Triples:
@@ -78,6 +98,4 @@ def of_stored(A: Sparse, labels: Labels | None) -> Triples:
     rows = np.ascontiguousarray(coo.row, np.int32)
     columns = np.ascontiguousarray(coo.col, np.int32)
     values = np.ascontiguousarray(coo.data)
-    cells = Triples(A.shape, rows, columns, values, np.empty(0, A.dtype), labels)
-    missing = np.isnan(values)
-    return cells.subset(~missing) if missing.any() else cells
+    return Triples(A.shape, rows, columns, values, np.empty(0, A.dtype), labels).without_nan()

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from sapalm_lib.inputs import triples
 from sapalm_lib.lab.drawing import COLOURS
 from sapalm_lib.losses import Squared
 from sapalm_lib.problems.factorization.statement import Factorization
@@ -26,15 +27,16 @@ def sample(problem: Factorization, result: Result, count: int = 50_000) -> pd.Da
     height, width = problem.data.shape
     losses = problem.layout.model.losses
     is_number = np.broadcast_to([isinstance(loss, Squared) for loss in losses], width)
-    if problem.data.matrix is not None and is_number.all():  # too many cells to list
-        rows, columns = np.divmod(drawn(height * width), width)
-        values = np.asarray(problem.A[rows, columns])
+    data = problem.data
+    if data.weights is None and not data.unstored_missing and is_number.all() and data.filled:
+        rows, columns = np.divmod(drawn(height * width), width)  # too many cells to list
+        cells = triples.at(data.A, rows, columns, None).without_nan()
     else:
-        cells = problem.data.cells()
+        cells = data.cells()
         if is_number.any():
             cells = cells.subset(is_number[cells.columns])
         cells = cells.subset(drawn(len(cells.values)))
-        rows, columns, values = cells.rows, cells.columns, cells.values
+    rows, columns, values = cells.rows, cells.columns, cells.values
     fitted = result.predict(rows, columns)
     return pd.DataFrame({"column": columns, "observed": values, "fitted": fitted})
 

@@ -17,6 +17,7 @@ import numpy as np
 from sapalm_lib.kernels.scheduling import state
 from sapalm_lib.kernels.scheduling.epochs import Totals
 from sapalm_lib.kernels.scheduling.state import SharedState, WorkerState
+from sapalm_lib.kernels.vector import subnormals
 from sapalm_lib.problems.workers import EpochReport, Fault, Observer, Stop, Workers
 from sapalm_lib.steps import Rule
 from sapalm_lib.utils import parallel
@@ -43,7 +44,12 @@ class Worker:
             self.delays()
         before = own.notes.item(state.RECORDED)
         called = time.perf_counter()
-        outcome = self.kernel(shared, own, self.rng, rule, self._updates)
+        mode = subnormals.current_mode()
+        try:
+            subnormals.set_mode(subnormals.AS_ZERO)
+            outcome = self.kernel(shared, own, self.rng, rule, self._updates)
+        finally:
+            subnormals.set_mode(mode)
         if outcome in state.FAULTS:
             raise Fault(state.FAULTS[outcome].format(own.notes[state.CULPRIT]))
         if outcome != state.EXHAUSTED:
@@ -76,6 +82,7 @@ class ThreadWorkers(Workers):
         self._stationarity = math.nan
         first = self.members[0]
         first.kernel(shared, first.own, first.rng, Rule(), 0)  # compile, off the clock
+        subnormals.set_mode(subnormals.current_mode())
 
     def work(self, until: int, rule: Rule, observer: Observer, deadline: float) -> None:
         counters = self.shared.counters

@@ -159,13 +159,13 @@ class SCAD(SeparableFormulas):
         super().__init__([lam, a], lam=lam, a=a)
 
 
-_NO_PENALTY = Box(-math.inf, math.inf)
+NO_PENALTY = Box(-math.inf, math.inf)
 
 
 def checked_regularizer(name: str, reg: object) -> Regularizer:
     """An argument that is a regularizer, or None for no penalty."""
     if reg is None:
-        return _NO_PENALTY
+        return NO_PENALTY
     if not isinstance(reg, Regularizer):
         raise TypeError(f"{name} must be None or a regularizer such as prox.L1(1.0), not {reg!r}.")
     return reg

@@ -8,8 +8,10 @@ from numba import types
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from sapalm_lib.prox.base import BuiltIn, Loops, Regularizer
-from sapalm_lib.utils import jit
+from sapalm_lib.utils import jit, parallel
 from sapalm_lib.utils.arrays import Array
+
+_ENTRY_COST = 20  # multiply-adds take as long as copying an entry and passing over it
 
 
 class Separable(Regularizer):
@@ -42,13 +44,25 @@ class Separable(Regularizer):
         self._set_own_functions([value, prox], parameters)
 
     def evaluate(self, x: Array) -> float:
-        flat = np.require(x, np.float64, ["C", "W", "A"]).ravel()
-        return self._loops.value(flat, self._parameters)
+        flat = x.ravel(order="K")
+
+        def job(piece: slice) -> float:
+            part = np.require(flat[piece], np.float64, ["C", "W", "A"])
+            return self._loops.value(part, self._parameters)
+
+        return sum(parallel.in_pieces(job, len(flat), _ENTRY_COST))
 
     def apply(self, x: Array, step: float) -> Array:
-        v = np.array(x, np.float64, order="C")
-        self._loops.prox(v.ravel(), step, self._parameters, x.dtype == np.float32)
-        return v.astype(x.dtype, copy=False)
+        out = np.array(x)
+        flat = out.ravel(order="K")
+
+        def job(piece: slice) -> None:
+            v = flat[piece].astype(np.float64, copy=False)
+            self._loops.prox(v, step, self._parameters, x.dtype == np.float32)
+            flat[piece] = v
+
+        parallel.in_pieces(job, len(flat), _ENTRY_COST)
+        return out
 
     @property
     def _loops(self) -> Loops:

@@ -56,7 +56,7 @@ def require(size: float, what: str, remedy: str) -> None:
 
 def require_fit(shape: tuple[int, int], rank: int, dtype: np.dtype, threads: int) -> None:
     """Refuse a fit that cannot hold its iterates and its rank x rank matrices, for each worker."""
-    iterates = rank * sum(shape) * dtype.itemsize * (5 + threads)
+    iterates = rank * sum(shape) * dtype.itemsize * 6
     grams = rank * rank * 8 * (2 + 2 * threads)
     what = f"A fit of rank {rank:,} to {shape[0]:,} x {shape[1]:,}"
     remedy = "Lower the rank or the threads." if threads > 1 else "Lower the rank."

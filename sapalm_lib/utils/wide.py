@@ -6,6 +6,7 @@ from sapalm_lib.utils import parallel
 from sapalm_lib.utils.arrays import Array
 
 _COPY = 20  # multiply-adds take as long as reading and converting an entry
+_SKETCH = 16  # random combinations of the columns of a product
 
 
 def inner(F: Array, H: Array, weights: Array | None = None) -> Array:
@@ -20,9 +21,18 @@ def inner(F: Array, H: Array, weights: Array | None = None) -> Array:
     return np.asarray(sum(parts))
 
 
+def squared_norms(F: Array, weights: Array) -> Array:
+    """The diagonal of F diag(weights) F^T, in float64."""
+
+    def job(piece: slice) -> Array:
+        return np.asarray(np.square(F[:, piece], dtype=float) @ weights[piece].astype(float))
+
+    return np.asarray(sum(parallel.in_pieces(job, F.shape[1], 2 * _COPY * len(F))))
+
+
 def product(T: Array, F: Array) -> Array:
-    """T @ F, in float64."""
-    out = np.empty((len(T), F.shape[1]))
+    """T @ F, computed in float64. It is rounded to float32 if F has that type."""
+    out = np.empty((len(T), F.shape[1]), F.dtype)
     combine(out, T, F)
     return out
 
@@ -37,7 +47,12 @@ def combine(out: Array, T: Array, F: Array) -> None:
 
 
 def squared_lengths(X: Array, Y: Array) -> Array:
-    """Of the rows of X.T @ Y, which is not formed."""
+    """Of the rows of X.T @ Y, which is not formed. At a high rank, to within a third or so."""
+    if len(Y) > 4 * _SKETCH:
+        signs = np.random.default_rng(0).integers(2, size=(_SKETCH, Y.shape[1]), dtype=np.int8)
+        sums = np.empty((_SKETCH, X.shape[1]))
+        combine(sums, inner(2 * signs - 1, Y), X)
+        return np.asarray(np.square(sums).mean(axis=0))
     G = inner(Y, Y)
 
     def job(piece: slice) -> Array:

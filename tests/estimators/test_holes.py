@@ -76,7 +76,7 @@ def test_a_row_with_holes_gets_its_least_misfit(rank, columns, share, seed):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_wild_predictions_are_announced_and_the_remedy_works():
     full = np.load(ROOT / "data" / "pbmc68k_reduced.npz")["lognorm"][:200, :100].astype(float)
-    A = holed(full, 0.1, seed=1)
+    A = holed(full, 0.35, seed=1)
     model = sp.NMF(10, random_state=0)
     with pytest.warns(UserWarning, match="cannot be trusted. Raise alpha_W, say to 0.01"):
         wild = model.inverse_transform(model.fit_transform(A))

@@ -141,7 +141,6 @@ def damaged(form, name, value):
 @pytest.mark.parametrize(
     ("matrix", "message"),
     [
-        (ss.csr_array(([np.nan], ([2], [5])), (5000, 5000)), "zeros_missing=True"),
         (ss.csc_array(([np.inf], ([2], [5])), (4, 9)), "inf in row 2, column 5"),
         (damaged(ss.csr_array, "indices", 10**6), "damaged"),
         (damaged(ss.csc_array, "indices", -1), "damaged"),

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as ss
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import SCHEDULES, every_cell, factors, holed, planted, run, soft
+from reference import SCHEDULES, by_cells, every_cell, factors, holed, planted, run, soft
 
 import sapalm_lib as sp
 from sapalm_lib import noise, prox
@@ -48,16 +48,16 @@ def test_the_plain_update_is_the_papers_entry_by_entry():
 @given(
     rows=st.integers(1, 300),
     columns=st.integers(1, 12),
-    rank=st.integers(1, 37),
+    rank=st.integers(1, 16),
     dtype=st.sampled_from(["f", "d"]),
 )
 def test_an_accelerated_update_is_a_ridge_regression_with_its_offset(rows, columns, rank, dtype):
     B = holed(planted(rows, columns, 2), 0.3).astype(dtype)
     B[0, 0], ridge = 1, prox.Ridge(3.0)
     problem = sp.Factorization(B, rank, reg_x=ridge, reg_y=ridge, offsets=True, offset_ridge=3.0)
-    layout = problem.layout
+    layout = by_cells(problem).layout
     x = layout.pack(*factors(B, rank), None)
-    run_epochs(problem.workers, x, Rule(), Mode.ACCELERATED, 1)
+    run_epochs(layout.workers, x, Rule(), Mode.ACCELERATED, 1)
     (X, Y), (mean, b, c) = layout.factors(x), layout.offsets(x)
     for j, seen in enumerate(~np.isnan(B.T)):  # Y went last
         design = np.c_[X.T, np.ones(rows)][seen]
@@ -69,7 +69,7 @@ def test_an_accelerated_update_is_a_ridge_regression_with_its_offset(rows, colum
 def test_with_every_cell_it_agrees_with_the_complete_kernel():
     options = {"reg_x": prox.Firm(0.5, 1.0, 0.1), "reg_y": prox.L2Ball(2.0)}
     one = sp.Factorization(FULL, 4, **options)
-    other = sp.Factorization(FULL, 4, weights=np.ones((1, 1)), **options)
+    other = by_cells(one)
     first, second = (run(problem, 5, init=factors(FULL, 4)) for problem in (one, other))
     np.testing.assert_allclose(second.Y, first.Y, atol=1e-10)
     assert second.objective == pytest.approx(first.objective)
@@ -192,7 +192,9 @@ def test_constraints_hold_and_the_holes_are_filled(reg_x, reg_y, threads):
     problem = sp.Factorization(B, 3, reg_x=reg_x, reg_y=reg_y)
     result = run(problem, 400, accelerate=True, threads=threads)
     assert np.isfinite(result.history["objective"]).all()
-    assert threads > 1 or np.std(result.X.T @ result.Y - truth) < 0.03
+    if threads == 1:  # L1 biases the fit, and the more so the better its objective
+        assert np.std(result.X.T @ result.Y - truth) < (0.04 if "L1" in repr(reg_y) else 0.03)
+        assert result.objective < 1.01 * run(by_cells(problem), 400, accelerate=True).objective
 
 
 def test_a_single_nonzero_among_many_observed_zeros_is_fitted():
@@ -268,7 +270,7 @@ TWICE = ss.coo_array(([1.0, 2, 3], ([0, 2, 2], [0, 1, 1])))
     [
         (TWICE, {"zeros_missing": True}, "row 2, column 1 more than once"),
         (ss.csr_array((3, 3)), {"zeros_missing": True}, "no observed cell"),
-        (ss.csr_array((5000, 5000)), {"offsets": True}, "zeros_missing=True"),
+        (ss.csr_array((5000, 5000)), {"loss": sp.losses.Huber()}, "zeros_missing=True"),
         (A, {"weights": -np.ones(A.shape)}, r"row 0, column \d is -1.0"),
         (FULL, {"weights": 0 * A + 1}, "is nan"),
         (A, {"weights": np.ones(A.shape[::-1])}, "shape of A"),

@@ -9,6 +9,7 @@ from sapalm_lib.kernels.complete.snapshot import (
     Snapshot,
     begin_read,
     end_read,
+    settled_version,
     summarize,
     take_window,
 )
@@ -42,7 +43,10 @@ def read(
     counters: Array,
 ) -> None:
     """Form G and add to P, over the runs of the other factor, one window after another."""
-    summarize(snapshot, other, cells.centre, ZERO, len(snapshot.summaries.marks), counters)
+    if len(snapshot.gathered):  # for the exceptions, after this read
+        settled_version(snapshot, other, cells.centre, counters)
+    else:
+        summarize(snapshot, other, cells.centre, ZERO, len(snapshot.summaries.marks), counters)
     begin_read(snapshot)
     for r in range(len(runs)):
         low, end = runs[r, 0], runs[r, 1]

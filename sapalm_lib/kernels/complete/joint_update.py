@@ -51,7 +51,8 @@ def stage_and_update(
         begin_writing(marks, 0, end)
         if side.is_short:
             add_up_stage(side.stage, own.P, snapshot.G, snapshot.squares)
-            outcome = update_tile(side, own, side.edges[0], side.edges[1], task, rng)
+            start, stop = side.edges[0], side.edges[1]
+            outcome = update_tile(side, own, start, start, stop, task, rng)
         else:
             outcome = _update_components(side, own, pool, task, rng)
         end_writing(marks, 0, end)  # its readers will share the making of the summaries

@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sapalm_lib.kernels.observed.compression import Compressed
+from sapalm_lib.kernels.vector.buffers import copy
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.jit import kernel, reduction, subroutine
 
 _RIDGE = 1e-13  # the least pivot, so that dependent components leave the factor defined
+_LEAST_LEFT = 0.25
 
 
 class Workspace(NamedTuple):
@@ -31,52 +34,52 @@ def new_workspace(rank: int) -> Workspace:
 
 
 @kernel
-def solve_columns(out: Array, G: Array, P: Array, start: int, stop: int, own: Workspace) -> None:
-    """Row i of out minimizes 0.5 <x, G x> - <P[:, i], x> over x >= 0, for G of unit diagonal."""
-    for i in range(start, stop):
-        for k in range(len(G)):
-            own.p[k] = P[k, i]
-        _minimize(out[i], G, own)
-
-
-@kernel
-def solve_observed(
+def solve_rows(
     out: Array,
+    G: Array,
+    P: Array,
     vectors: Array,
-    cells: tuple[Array, Array, Array],
-    penalty: tuple[float, float],
+    cells: Compressed,
+    sign: float,
     start: int,
     stop: int,
     own: Workspace,
 ) -> None:
-    """Row i of out fits that row's cells, in CSR form, by the vectors of their columns.
+    """Row i of out minimizes 0.5 <x, G x> - <P[:, i], x> over x >= 0, for G of unit diagonal.
 
-    penalty has the weights of L1 and of a ridge.
+    First its listed cells are added to G and P, or by sign taken from them. A row whose cells
+    take most of a diagonal entry away would lose its digits, and gets NaN.
     """
-    indptr, columns, values = cells
-    lam, mu = penalty
-    G, p, lengths = own.G, own.p, own.lengths
+    H, p, lengths = own.G, own.p, own.lengths
     rank = len(G)
     for i in range(start, stop):
         for a in range(rank):
-            p[a] = -lam
-            for b in range(rank):
-                G[a, b] = mu if a == b else 0.0
-        for cell in range(indptr[i], indptr[i + 1]):
-            y = vectors[columns[cell]]
-            for a in range(rank):
-                entry = y[a]
-                if entry:
-                    p[a] += values[cell] * entry
-                    for b in range(rank):
-                        G[a, b] += entry * y[b]
+            p[a] = P[a, i]
+        if cells.indptr[i] == cells.indptr[i + 1]:
+            _minimize(out[i], G, own)
+            continue
         for a in range(rank):
-            lengths[a] = math.sqrt(G[a, a]) if G[a, a] else math.inf
+            copy(H[a], G[a])
+        for cell in range(cells.indptr[i], cells.indptr[i + 1]):
+            y = vectors[cells.indices[cell]]
+            for a in range(rank):
+                entry = sign * y[a]
+                if entry:
+                    p[a] += cells.values[cell] * entry
+                    for b in range(rank):
+                        H[a, b] += entry * y[b]
+        is_lost = False
+        for a in range(rank):
+            lengths[a] = math.sqrt(H[a, a]) if H[a, a] > 0 else math.inf
+            is_lost |= H[a, a] < _LEAST_LEFT * G[a, a]
+        if is_lost:
+            out[i, 0] = math.nan
+            continue
         for a in range(rank):
             p[a] /= lengths[a]
             for b in range(rank):
-                G[a, b] = G[a, b] / lengths[a] / lengths[b]
-        _minimize(out[i], G, own)
+                H[a, b] = H[a, b] / lengths[a] / lengths[b]
+        _minimize(out[i], H, own)
         for a in range(rank):
             out[i, a] /= lengths[a]
 

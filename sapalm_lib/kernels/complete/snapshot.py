@@ -14,15 +14,20 @@ from sapalm_lib.kernels.complete.summaries import (
     NO_VERSION,
     STAMP,
     Summaries,
+    is_being_written,
     summarized_version,
+    total_version,
     version_of,
 )
 from sapalm_lib.kernels.scheduling.atomics import fetch_add, load, store
 from sapalm_lib.kernels.scheduling.state import ABORT
+from sapalm_lib.kernels.scheduling.waiting import TIME_SLICES, give_way
 from sapalm_lib.kernels.vector.buffers import add, aligned, clear, copy, copy_columns, dot, scratch
 from sapalm_lib.kernels.vector.products import Products, add_lower_gram, products_for
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.jit import ZERO, subroutine
+
+_COPY_RATE = 500  # entries that a reader could copy for itself in a microsecond
 
 
 class Centre(NamedTuple):
@@ -37,7 +42,7 @@ class Snapshot(NamedTuple):
 
     summaries: Summaries  # of that factor, and shared
     window: Array  # rank x as many of its columns as are copied at once
-    gathered: Array  # for a sparse matrix: its columns as padded rows,
+    gathered: Array  # for sparse cells: its columns as padded rows,
     sums: Array  # and one more such row
     part: Array  # the summary of some columns,
     total: Array  # and the sum of those read so far
@@ -91,6 +96,24 @@ def summarize(
                 gather(shared.gathered, snapshot, low, high)
             store(mark, STAMP, version)  # if the tile has changed meanwhile, nobody will trust it
         fetch_add(mark, BUSY, -1)
+
+
+@subroutine
+def settled_version(snapshot: Snapshot, other: Array, centre: Centre, counters: Array) -> int:
+    """Help with the summaries, and wait for the rest.
+
+    If the factor is being written, a wait may be in vain. It then lasts no longer than a copy.
+    """
+    marks = snapshot.summaries.marks
+    copy_time = other.size // _COPY_RATE
+    waited = 0
+    while True:
+        summarize(snapshot, other, centre, ZERO, len(marks), counters)
+        version = total_version(marks, counters)
+        patience = copy_time if is_being_written(marks, counters) else copy_time + TIME_SLICES
+        if version != NO_VERSION or waited > patience or load(counters, ABORT):
+            return version
+        waited = give_way(waited)
 
 
 @subroutine

@@ -16,20 +16,17 @@ from sapalm_lib.kernels.complete.snapshot import (
     end_read,
     first_at_least,
     gather,
-    summarize,
+    settled_version,
     take_window,
 )
-from sapalm_lib.kernels.complete.summaries import NO_VERSION, is_being_written, total_version
+from sapalm_lib.kernels.complete.summaries import NO_VERSION, total_version
 from sapalm_lib.kernels.scheduling.atomics import load
 from sapalm_lib.kernels.scheduling.state import ABORT
-from sapalm_lib.kernels.scheduling.waiting import TIME_SLICES, give_way
 from sapalm_lib.kernels.vector.buffers import add, aligned, clear
 from sapalm_lib.kernels.vector.emitter import VECTOR_BYTES, padded
 from sapalm_lib.kernels.vector.product_loops import GATHERED, add_gathered
 from sapalm_lib.utils.arrays import Array
-from sapalm_lib.utils.jit import ZERO, kernel, subroutine
-
-_COPY_RATE = 500  # entries that a reader could copy for itself in a microsecond
+from sapalm_lib.utils.jit import kernel, subroutine
 
 
 class SparseCells(NamedTuple):
@@ -65,7 +62,7 @@ def read(
     shared = snapshot.summaries
     depth = other.shape[1]
     sums = snapshot.sums
-    version = _settled_version(snapshot, other, cells.centre, counters)
+    version = settled_version(snapshot, other, cells.centre, counters)
     if version != NO_VERSION and is_whole(runs, depth):
         if snapshot.version[0] != version:
             begin_read(snapshot)
@@ -89,24 +86,6 @@ def read(
             low = high
     end_read(snapshot, other, cells.centre, runs, counters)
     _add_product(P, 0, snapshot.gathered, sums, cells, start, stop, runs)
-
-
-@subroutine
-def _settled_version(snapshot: Snapshot, other: Array, centre: Centre, counters: Array) -> int:
-    """Help with the summaries, and wait for the rest.
-
-    If the factor is being written, a wait may be in vain. It then lasts no longer than a copy.
-    """
-    marks = snapshot.summaries.marks
-    copy_time = other.size // _COPY_RATE
-    waited = 0
-    while True:
-        summarize(snapshot, other, centre, ZERO, len(marks), counters)
-        version = total_version(marks, counters)
-        patience = copy_time if is_being_written(marks, counters) else copy_time + TIME_SLICES
-        if version != NO_VERSION or waited > patience or load(counters, ABORT):
-            return version
-        waited = give_way(waited)
 
 
 @kernel

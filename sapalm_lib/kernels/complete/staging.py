@@ -38,9 +38,10 @@ def new_stage(rank: int, edges: Array, dtype: np.dtype) -> Quadratic:
 def stage_tile(stage: Quadratic, tile: int, P: Array, G: Array, squares: Array) -> None:
     """Keep what one worker has read for this tile."""
     start, stop = stage.edges[tile], stage.edges[tile + 1]
-    copy_columns(stage.P, start, P, 0, stop - start)
-    copy_columns(stage.G[tile], 0, G[0], 0, len(P))
-    copy(stage.squares[tile], squares[0])
+    rank = len(stage.P)
+    copy_columns(stage.P, start, P[:rank], 0, stop - start)
+    copy_columns(stage.G[tile], 0, G[0, :rank], 0, rank)
+    copy(stage.squares[tile], squares[0, :rank])
 
 
 @subroutine

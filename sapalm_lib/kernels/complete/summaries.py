@@ -30,7 +30,7 @@ class Summaries(NamedTuple):
     edges: Array  # where each tile starts, and then the number of columns
     marks: Array
     parts: Array  # a summary for each tile
-    gathered: Array  # for a sparse matrix: the factor's columns as padded rows
+    gathered: Array  # for sparse cells: the factor's columns as padded rows
 
 
 def new_summaries(rank: int, edges: Array, gathered: Array) -> Summaries:

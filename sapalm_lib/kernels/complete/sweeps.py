@@ -59,11 +59,11 @@ def new_buffers(count: int, rank: int, columns: int, dtype: np.dtype) -> tuple[A
     return matrices.reshape(count, 5, rank, -1), np.empty((count, max(rank, columns)))
 
 
-def new_workspace(rank: int, tile: int, columns: int, dtype: np.dtype) -> Workspace:
-    """For tiles of this width, of which so many columns are updated together."""
+def new_workspace(rank: int, tile: tuple[int, int], columns: int, dtype: np.dtype) -> Workspace:
+    """For products of this shape, of which so many columns are updated together."""
     matrices, vectors = new_buffers(1, rank, columns, dtype)
     x, Gx, old, gradient, target = matrices[0]
-    P = scratch(rank, tile, dtype)
+    P = scratch(*tile, dtype)
     return Workspace(P, x, Gx, vectors[0], np.zeros(2, np.int64), old, gradient, target)
 
 
@@ -122,7 +122,7 @@ def sweep_vectors(
     """Update each column of workspace.x as one block, and return their violation."""
     x, Gx = workspace.x, workspace.Gx
     rank = len(x)
-    G = loss.G[0]
+    G = loss.G[0, :rank]
     v = workspace.v[:rank]
     to_float32 = moves and x.itemsize == 4
     one_hot = reg.scope == VERTEX  # among such vectors <x, G x> is linear, so no step is too long

@@ -5,10 +5,17 @@ in entry (k, i) of X is (G X - P)[k, i], where G = Y Y^T and P = Y A^T, and L_j 
 So one product serves every entry of the tile, and an epoch costs O(n^2 d).
 
 A factor that is too short to share out is a single tile, and the workers share its read instead.
+Holes, weights and offsets are corrections to G and P. Without any, numba leaves that code out.
 """
 
 import numpy as np
 
+from sapalm_lib.kernels.complete.corrections import (
+    Corrections,
+    correct_tile,
+    update_the_rest,
+    with_totals,
+)
 from sapalm_lib.kernels.complete.minibatch import sample
 from sapalm_lib.kernels.complete.snapshot import subtract_centre, summarize
 from sapalm_lib.kernels.complete.staging import Pool
@@ -38,6 +45,7 @@ def work(
     sides: tuple[Side, ...],
     workspace: Workspace,
     pool: Pool,
+    corrections: tuple[Corrections, ...] | None,
     shared: SharedState,
     worker: WorkerState,
     rng: np.random.Generator,
@@ -59,7 +67,7 @@ def work(
         now = rule_now(shared, rule)
 
         # Read the other factor, and form G and P from it.
-        other = sides[1 - axis].factor
+        other = sides[1 - axis].rows
         snapshot = side.snapshot
         own = 0 if side.is_short else tile
         start, stop = side.edges[own], side.edges[own + 1]
@@ -80,22 +88,36 @@ def work(
         task = Task(target, version, weight, now, shared.relaxation[OVERSHOOT])
         reader = sides[1 - axis]  # of this factor
         marks = reader.snapshot.summaries.marks
+        end = tile + 1 if side.moves else tile
         if not joint:
-            end = tile + 1 if side.moves else tile
             begin_writing(marks, tile, end)
-            outcome = update_tile(side, workspace, start, stop, task, rng)
+            if corrections is None:
+                outcome = update_tile(side, workspace, start, start, stop, task, rng)
+            else:
+                in_hand = correct_tile(corrections[axis], side, other, P, tile, task, shared, rng)
+                outcome = update_the_rest(corrections[axis], side, workspace, in_hand, task, rng)
             end_writing(marks, tile, end)
-            summarize(reader.snapshot, side.factor, reader.cells.centre, tile, end, counters)
+            summarize(reader.snapshot, side.rows, reader.cells.centre, tile, end, counters)
         else:
+            if corrections is not None:
+                begin_writing(marks, tile, end)  # its offsets
+                correct_tile(corrections[axis], side, other, P, tile, task, shared, rng)
+                end_writing(marks, tile, end)
             arguments = side, np.int64(axis), tile, task, workspace, pool, marks, counters, rng
             call(side.joint_update, arguments)
             outcome = Outcome(int(side.outcome[0]), side.outcome[1], side.outcome[2])
+            if corrections is not None:
+                outcome = with_totals(outcome, corrections[axis].totals)
 
         delay = delay_since(before, counters, axis)
         if outcome.columns:
             fetch_add(side.versions, target, 1)
             publish(
-                shared, axis, target, outcome, len(other) * outcome.columns if side.moves else 0
+                shared,
+                axis,
+                target,
+                outcome,
+                len(side.factor) * outcome.columns if side.moves else 0,
             )
         epoch = commit(shared, worker, delay)
         if epoch != PAUSED:

@@ -23,6 +23,7 @@ class Side(NamedTuple):
     """One factor and what updates it. All but the last three are shared."""
 
     factor: Array  # rank x n
+    rows: Array  # that the other side reads: the same, or with two more for the offsets
     cells: dense_products.DenseCells | sparse_products.SparseCells
     read: int  # the address of the read that goes with those cells
     reg: Handle
@@ -52,14 +53,20 @@ class Task(NamedTuple):
 
 @subroutine
 def update_tile(
-    side: Side, workspace: Workspace, start: int, stop: int, task: Task, rng: np.random.Generator
+    side: Side,
+    workspace: Workspace,
+    first: int,
+    start: int,
+    stop: int,
+    task: Task,
+    rng: np.random.Generator,
 ) -> Outcome:
-    """A few columns at a time, so that they stay in the first-level cache."""
+    """Columns start to stop of the tile that begins at first, a few at a time for the cache."""
     G, squares = side.snapshot.G, side.snapshot.squares
     violation = descent = 0.0
     for low in range(start, stop, side.chunk):
         workspace.edges[1] = min(side.chunk, stop - low)
-        loss = Quadratic(workspace.P, G, squares, workspace.edges, low - start)
+        loss = Quadratic(workspace.P, G, squares, workspace.edges, low - first)
         outcome = update_columns(side, loss, workspace, low, task, rng)
         if not outcome.columns:
             return outcome

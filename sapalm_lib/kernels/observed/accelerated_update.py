@@ -4,29 +4,31 @@ import math
 
 import numpy as np
 
+from sapalm_lib.kernels.observed import matrix_free
 from sapalm_lib.kernels.observed.parabola import (
+    FORMED,
     Parabola,
     Workspace,
     all_cells,
     read,
     rise_above_tangent,
     take_vector,
+    terms_of,
 )
 from sapalm_lib.kernels.observed.plain_update import (
     ATTEMPTS,
     Move,
     Penalty,
     Side,
-    end_sweeps,
     move_gradient,
     penalty_weight,
     start_sweeps,
     stiffer,
     sweep,
 )
-from sapalm_lib.kernels.vector.buffers import copy
+from sapalm_lib.kernels.vector.buffers import copy, dot
 from sapalm_lib.kernels.vector.calls import call_for_number
-from sapalm_lib.kernels.vector.hessian_loops import COUPLING, GRADIENT, add_multiples
+from sapalm_lib.kernels.vector.hessian_loops import COUPLING, DIAGONAL, GRADIENT, add_multiples
 from sapalm_lib.prox.base import NOT_A_RIDGE, Handle
 from sapalm_lib.steps import Rule
 from sapalm_lib.utils.arrays import Array
@@ -63,7 +65,7 @@ def _visit(
     stiffness = 1.0 if side.backtracks else 1 / (1 + overshoot)
     first_violation = 0.0
     for attempt in range(ATTEMPTS):
-        parabola = read(side.data, i, offset, batch, stiffness, False, workspace)
+        parabola = read(side.data, i, offset, batch, stiffness, False, side.form, workspace)
         move = _minimize(workspace, parabola, side.penalty, weight, side.most_sweeps, rng)
         if attempt == 0:
             first_violation = move.violation
@@ -96,9 +98,8 @@ def _minimize(
     most_sweeps: int,
     rng: np.random.Generator,
 ) -> Move:
-    """Minimize over the vector and its offset together: exactly under a ridge, else by sweeps."""
+    """Minimize over the vector and its offset together. Under a ridge that is a linear system."""
     G = workspace.G
-    rank = len(workspace.v)
     ridge = penalty.offset_ridge
     # A little damping keeps a vector with fewer cells than entries near where it is.
     damping = 1e-4 if G.itemsize == 4 else 1e-9
@@ -109,19 +110,19 @@ def _minimize(
     if is_curved and ridge < math.inf:
         slope = at.slope + ridge * at.offset
         inverse = 1 / (at.curvature * (1 + damping) + ridge)
-        add_multiples(G, 0, rank, G[COUPLING], -inverse, len(G) + COUPLING, 0)
+        at = _subtract_coupling(workspace, at, inverse)
         move_gradient(G, workspace.dots, -slope * inverse, len(G) + COUPLING)
     offset_violation = slope**2 * inverse
 
-    if penalty.ridge != NOT_A_RIDGE:
+    if penalty.ridge == NOT_A_RIDGE:
+        move = _sweep_repeatedly(workspace, at, penalty.reg, weight, most_sweeps, rng)
+    elif at.form == FORMED:
         move = _eliminate(workspace, weight * penalty.ridge, damping, inverse)
     else:
-        move = _sweep_repeatedly(workspace, penalty.reg, weight, most_sweeps, rng)
+        move = _iterate(workspace, at, weight * penalty.ridge, most_sweeps)
 
     # The offset that goes with the new vector.
-    coupling = 0.0
-    for k in range(rank):
-        coupling += G[COUPLING, k] * workspace.step[k]
+    coupling = dot(workspace.step, G[COUPLING])
     if is_curved:
         shift = -(slope + coupling) * inverse
     elif ridge > 0:  # no cell cares, so only its ridge does
@@ -134,22 +135,44 @@ def _minimize(
 
 
 @inlined
+def _subtract_coupling(workspace: Workspace, at: Parabola, inverse: float) -> Parabola:
+    """Take inverse c c^T from the Hessian, for the vector's coupling c with its offset."""
+    G = workspace.G
+    coupling = G[COUPLING]
+    if at.form == FORMED:
+        add_multiples(G, 0, len(workspace.v), coupling, -inverse, len(G) + COUPLING, 0)
+        return at
+    copy(workspace.B[at.cells], coupling)
+    workspace.curvatures[at.cells] = -inverse
+    for k in range(len(coupling)):
+        G[DIAGONAL, k] += workspace.curvatures[at.cells] * coupling[k] * coupling[k]
+    return Parabola(at.offset, at.slope, at.curvature, at.form, at.cells + 1, at.background)
+
+
+@inlined
 def _sweep_repeatedly(
-    workspace: Workspace, reg: Handle, weight: float, most_sweeps: int, rng: np.random.Generator
+    workspace: Workspace,
+    at: Parabola,
+    reg: Handle,
+    weight: float,
+    most_sweeps: int,
+    rng: np.random.Generator,
 ) -> Move:
     gradient = workspace.G[GRADIENT]
     rank = len(workspace.v)
     rule = Rule(1.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-    start_sweeps(workspace)
+    start_sweeps(workspace, at)
     copy(workspace.gradient, gradient[:rank])
     first = latest = 0.0
     for count in range(most_sweeps):
-        latest = sweep(workspace, reg, weight, rule, rng, True)
+        latest = sweep(workspace, at, reg, weight, rule, rng, True)
         if count == 0:
             first = latest
         if not latest > _ENOUGH * first:
             break
-    end_sweeps(workspace)
+    if at.form != FORMED:
+        padded = gradient[: len(workspace.step)]
+        matrix_free.add_product(padded, terms_of(at, workspace), workspace.step)
 
     linear = square = 0.0
     for k in range(rank):
@@ -186,6 +209,24 @@ def _eliminate(workspace: Workspace, mu: float, damping: float, inverse: float) 
         for j in range(k):
             z[j] += G[j, k] * change
     return Move(0.0, violation + 0 * length, 0.5 * descent, descent - mu * length)
+
+
+@inlined
+def _iterate(workspace: Workspace, at: Parabola, mu: float, most_steps: int) -> Move:
+    """A few steps of conjugate gradients on the same system."""
+    old, step = workspace.old, workspace.step
+    gradient, diagonal = workspace.G[GRADIENT, : len(old)], workspace.G[DIAGONAL]
+    ridge = old.dtype.type(mu)
+    for k in range(len(old)):
+        gradient[k] += ridge * old[k]
+        diagonal[k] += ridge
+    violation, descent = matrix_free.conjugate_gradients(
+        step, gradient, terms_of(at, workspace), diagonal, mu, most_steps, workspace.scratch
+    )
+    for k in range(len(old)):
+        workspace.new[k] = old[k] + step[k]
+    length = dot(step, step)
+    return Move(0.0, violation + 0 * length, descent, 2 * descent - mu * length)
 
 
 @inlined

@@ -3,6 +3,8 @@
 A cell's prediction is u = x . y + mean + two offsets, for the other factor's vector y. With
 slope g and curvature h of its weighted loss, the loss near x is a parabola with gradient
 sum g y and Hessian G = sum h y y^T. Each y is copied once, so both come from one read.
+
+The cells can also be corrections to a background, whose parabola comes from elsewhere.
 """
 
 import math
@@ -11,10 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from sapalm_lib.kernels.observed.compression import Compressed
-from sapalm_lib.kernels.vector.buffers import aligned
+from sapalm_lib.kernels.observed.matrix_free import Scratch, Terms, new_scratch
+from sapalm_lib.kernels.vector.buffers import aligned, copy
 from sapalm_lib.kernels.vector.calls import call
 from sapalm_lib.kernels.vector.emitter import padded
-from sapalm_lib.kernels.vector.hessian_loops import CHUNK, add_outer_products, gather
+from sapalm_lib.kernels.vector.hessian_loops import (
+    CHUNK,
+    DIAGONAL,
+    GRADIENT,
+    add_diagonal,
+    add_outer_products,
+    gather,
+)
 from sapalm_lib.losses.base import (
     CURVATURE,
     DERIVATIVES,
@@ -28,6 +38,11 @@ from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.jit import inlined, kernel, reduction
 
 _WEIGHT, _TANGENT = 5, 6  # rows of Workspace.table, after the loss's own
+
+# What a read leaves of the Hessian.
+FORMED = 0  # its upper triangle, in G
+TERMS = 1  # its diagonal, and each cell's y and h
+ONLY_DIAGONAL = 2
 
 
 class LossHandles(NamedTuple):
@@ -64,13 +79,27 @@ class Parabola(NamedTuple):
     offset: float
     slope: float
     curvature: float
+    form: int  # of the Hessian
+    cells: int
+    background: float  # what the background's Hessian is multiplied by
+
+
+class Background(NamedTuple):
+    """A parabola to which the cells' own is added."""
+
+    G: Array  # shaped like Workspace.G, with both triangles
+    numbers: Array  # whether it is in use, and its slope and curvature in the offset
 
 
 class Workspace(NamedTuple):
     """One worker's memory for the vector in hand."""
 
-    B: Array  # the other factor's vector for each cell of a chunk, padded
+    # For each cell of a chunk; under TERMS, for each of the vector's.
+    B: Array  # the other factor's vector, padded
+    curvatures: Array  # h
     G: Array
+    background: Background
+    scratch: Scratch
     # Padded like B: x as it was read, as it will be written, and the difference.
     old: Array
     new: Array
@@ -78,7 +107,6 @@ class Workspace(NamedTuple):
     # For each cell of a chunk.
     dots: Array  # x . y
     slopes: Array  # g
-    curvatures: Array  # h
     table: Array  # in which the loss works, in float64
     order: Array  # 0, 1, 2, ...
     # Of the rank's length, in float64.
@@ -87,24 +115,31 @@ class Workspace(NamedTuple):
     gradient: Array  # at old
     squares: Array  # the other factor's mean squares
     largest: Array  # L_j, over a tile
+    totals: Array  # the violation and the descent of some vectors
 
 
-def new_workspace(rank: int, dtype: np.dtype) -> Workspace:
-    """For a factor of this rank."""
+def new_workspace(rank: int, dtype: np.dtype, terms: int = 0) -> Workspace:
+    """For a factor of this rank, whose Hessians may be kept as so many terms."""
     width = padded(rank, dtype.itemsize)
+    # Rows that lie a large power of two apart would all want the same places in the cache.
+    stride = width if width * dtype.itemsize % 512 else width + 64 // dtype.itemsize
+    rows = max(terms + 1, CHUNK)  # the offset adds a term
     double = np.dtype(np.float64)
     old, new, step = aligned((3, width), dtype)
-    dots, slopes, curvatures = aligned((3, CHUNK), dtype)
+    dots, slopes = aligned((2, CHUNK), dtype)
     v, gains, gradient, squares, largest = aligned((5, rank), double)
+    G, background = aligned((2, width + 3, stride), dtype)
     return Workspace(
-        B=aligned((CHUNK, width), dtype),
-        G=aligned((width + 2, width), dtype),
+        B=aligned((rows, stride), dtype),
+        curvatures=np.empty(rows, dtype),
+        G=G,
+        background=Background(background, np.zeros(3)),
+        scratch=new_scratch(width, rows, dtype),
         old=old,
         new=new,
         step=step,
         dots=dots,
         slopes=slopes,
-        curvatures=curvatures,
         table=aligned((7, CHUNK), double),
         order=np.arange(CHUNK, dtype=np.int32),
         v=v,
@@ -112,6 +147,7 @@ def new_workspace(rank: int, dtype: np.dtype) -> Workspace:
         gradient=gradient,
         squares=squares,
         largest=largest,
+        totals=np.zeros(2),
     )
 
 
@@ -138,31 +174,66 @@ def read(
     batch: Batch,
     stiffness: float,
     bounded: bool,
+    form: int,
     workspace: Workspace,
 ) -> Parabola:
-    """Form workspace.G at old, with its curvature multiplied by stiffness.
+    """Fill workspace.G at old, with its curvature multiplied by stiffness.
 
     If bounded, each h is the loss's Lipschitz bound.
     """
-    table = workspace.table
-    flat = workspace.G.reshape(-1)
-    for k in range(len(flat)):
-        flat[k] = 0
-    slope = curvature = 0.0
+    table, G = workspace.table, workspace.G
+    rank = len(workspace.v)
+    is_used, slope, curvature = workspace.background.numbers
+    slope *= is_used
+    curvature *= is_used * stiffness
+    _start_from_background(workspace, is_used * stiffness, form)
     done = 0
     while done < batch.size:
         start, count = _next_chunk(view.cells.indptr, i, batch, done)
-        _predict(view, start, count, offset, workspace)
+        first = done if form == TERMS else 0
+        B = workspace.B[first:]
+        _predict(view, start, count, offset, B, workspace)
         _call_losses(view, i, start, count, DERIVATIVES, bounded, table)
         g = workspace.slopes[:count]
-        h = workspace.curvatures[:count]
+        h = workspace.curvatures[first : first + count]
         slope += _weigh(g, table[SLOPE], table[_WEIGHT], batch.weight)
         curvature += _weigh(h, table[CURVATURE], table[_WEIGHT], batch.weight * stiffness)
-        add_outer_products(
-            workspace.G, workspace.B, h, g, view.other, view.cells.indices, start + CHUNK
-        )
+        if form == FORMED:
+            add_outer_products(G, B, h, g, view.other, view.cells.indices, start + CHUNK, rank)
+        else:
+            add_diagonal(G, B, h, g, view.other, view.cells.indices, start + count, rank)
         done += count
-    return Parabola(offset, slope, curvature)
+    return Parabola(offset, slope, curvature, form, batch.size, is_used * stiffness)
+
+
+@inlined
+def _start_from_background(workspace: Workspace, scale: float, form: int) -> None:
+    """With its curvature multiplied by scale. 0 starts from nothing."""
+    G, background = workspace.G, workspace.background.G
+    first = 0 if form == FORMED else len(G) + DIAGONAL
+    flat = G[first:].reshape(-1)
+    if not scale:
+        for k in range(len(flat)):
+            flat[k] = 0
+        return
+    given = background[first:].reshape(-1)
+    multiple = G.dtype.type(scale)
+    for k in range(len(flat)):
+        flat[k] = multiple * given[k]
+    copy(G[GRADIENT], background[GRADIENT])
+
+
+@inlined
+def terms_of(at: Parabola, workspace: Workspace) -> Terms:
+    """The Hessian that a read has left as TERMS."""
+    background = workspace.background.G[: len(workspace.v)]
+    return Terms(workspace.B, workspace.curvatures[: at.cells], background, at.background)
+
+
+@inlined
+def diagonal_entry(at: Parabola, G: Array, k: int) -> float:
+    """Of the Hessian."""
+    return np.float64(G[k if at.form == FORMED else DIAGONAL, k])
 
 
 @inlined
@@ -173,15 +244,15 @@ def rise_above_tangent(
 
     shift is the step of the offset. Both figures come from one read, whatever others write.
     """
-    table = workspace.table
+    table, B = workspace.table, workspace.B
     actual = expected = 0.0
     done = 0
     while done < batch.size:
         start, count = _next_chunk(view.cells.indptr, i, batch, done)
-        _predict(view, start, count, offset, workspace)
+        _predict(view, start, count, offset, B, workspace)
         _call_losses(view, i, start, count, DERIVATIVES, False, table)
         _call_losses(view, i, start, count, VALUES, False, table)
-        gather(workspace.B, workspace.B, workspace.order[:count], workspace.step, workspace.dots)
+        gather(B, B, workspace.order[:count], workspace.step, workspace.dots, len(workspace.v))
         for t in range(count):
             change = workspace.dots[t] + shift
             before = table[VALUE, t]
@@ -208,7 +279,7 @@ def loss(
         offset = take_vector(workspace.old, vectors, offsets, i)
         for start in range(indptr[i], indptr[i + 1], CHUNK):
             count = min(indptr[i + 1] - start, CHUNK)
-            _predict(view, start, count, offset, workspace)
+            _predict(view, start, count, offset, workspace.B, workspace)
             _call_losses(view, i, start, count, VALUES, False, table)
             total += _weigh(workspace.slopes[:count], table[VALUE], table[_WEIGHT], 1.0)
     return total
@@ -225,7 +296,9 @@ def _next_chunk(indptr: Array, i: int, batch: Batch, done: int) -> tuple[int, in
 
 
 @inlined
-def _predict(view: View, start: int, count: int, offset: float, workspace: Workspace) -> None:
+def _predict(
+    view: View, start: int, count: int, offset: float, B: Array, workspace: Workspace
+) -> None:
     """Fill B, and the table's inputs and weights, for these cells."""
     indices = view.cells.indices[start : start + count]
     values = view.cells.values[start : start + count]
@@ -234,7 +307,7 @@ def _predict(view: View, start: int, count: int, offset: float, workspace: Works
     a = workspace.table[OBSERVED]
     w = workspace.table[_WEIGHT]
     dots = workspace.dots
-    gather(workspace.B, view.other, indices, workspace.old, dots)
+    gather(B, view.other, indices, workspace.old, dots, len(workspace.v))
     base = view.losses.mean + offset
     # Each of these loops vectorizes only by itself.
     for t in range(count):

@@ -5,20 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sapalm_lib.kernels.observed import matrix_free
 from sapalm_lib.kernels.observed.parabola import (
+    FORMED,
+    TERMS,
     Batch,
     Parabola,
     View,
     Workspace,
     all_cells,
+    diagonal_entry,
     read,
     rise_above_tangent,
     take_vector,
+    terms_of,
 )
-from sapalm_lib.kernels.updates import add_noise, norm_bound, step_for
+from sapalm_lib.kernels.updates import Step, add_noise, norm_bound, step_for
 from sapalm_lib.kernels.vector.buffers import copy
 from sapalm_lib.kernels.vector.calls import call, call_for_number
-from sapalm_lib.kernels.vector.hessian_loops import COUPLING, GRADIENT, add_multiples
+from sapalm_lib.kernels.vector.hessian_loops import COUPLING, DIAGONAL, GRADIENT, add_multiples
 from sapalm_lib.prox.base import COMPONENT, ENTRY, MIXTURE, VERTEX, Handle
 from sapalm_lib.steps import Rule, violation
 from sapalm_lib.utils.arrays import Array
@@ -44,6 +49,7 @@ class Side(NamedTuple):
     data: View
     penalty: Penalty
     edges: Array  # of the tiles
+    form: int  # in which a read leaves the Hessian
     moves: bool  # otherwise the updates are only measured
     held: bool  # whether the vectors stay, while any offsets move
     bounded: bool  # whether a cell's curvature is the Lipschitz bound, as in the paper
@@ -77,12 +83,11 @@ def update_vector(
     first_violation = 0.0
     for attempt in range(ATTEMPTS):
         # Read, and gradient.
-        parabola = read(side.data, i, offset, batch, stiffness, side.bounded, workspace)
+        parabola = read(side.data, i, offset, batch, stiffness, side.bounded, side.form, workspace)
         if batch.weight > 1:  # a batch may miss every large y, and its L_j would be too small
             for k in range(len(workspace.squares)):
-                workspace.G[k, k] = max(
-                    workspace.G[k, k], parabola.curvature * workspace.squares[k]
-                )
+                row = workspace.G[k if side.form == FORMED else DIAGONAL]
+                row[k] = max(row[k], parabola.curvature * workspace.squares[k])
 
         # Step and prox: the offset, and then the vector.
         move = Move(0.0, 0.0, 0.0, 0.0)
@@ -90,11 +95,10 @@ def update_vector(
             move = _step_offset(
                 workspace, parabola, side.penalty.offset_ridge, rule, rng, side.moves
             )
-        start_sweeps(workspace)
+        start_sweeps(workspace, parabola)
         total = move.violation
         if not vector_stays:
-            total += sweep(workspace, side.penalty.reg, weight, rule, rng, side.moves)
-        end_sweeps(workspace)
+            total += sweep(workspace, parabola, side.penalty.reg, weight, rule, rng, side.moves)
         if attempt == 0:
             first_violation = total
 
@@ -119,6 +123,7 @@ def update_vector(
 @inlined
 def sweep(
     workspace: Workspace,
+    at: Parabola,
     reg: Handle,
     weight: float,
     rule: Rule,
@@ -128,7 +133,8 @@ def sweep(
     """Update workspace.new, entry by entry or as one block. Returns its violation."""
     G, x, v = workspace.G, workspace.new, workspace.v
     rank = len(v)
-    gradient = G[GRADIENT]
+    gradient = G[GRADIENT]  # at x if the Hessian is formed, and otherwise at old
+    terms = terms_of(at, workspace)
     to_float32 = moves and G.itemsize == 4
     one_hot = reg.scope == VERTEX  # among such vectors the parabola is linear: no step is too long
     size = 1 if reg.scope == ENTRY else rank
@@ -136,10 +142,13 @@ def sweep(
     total = 0.0
     for first in range(0, rank, size):
         # Step.
-        step = step_for(G[first, first] if size == 1 else bound, x, 1.0, rule)
+        step = step_for(diagonal_entry(at, G, first) if size == 1 else bound, x, 1.0, rule)
         block = v[first : first + size]
         for k in range(first, first + size):
-            v[k] = x[k] - step.pull * gradient[k]
+            slope = np.float64(gradient[k])
+            if at.form == TERMS:
+                slope += matrix_free.gradient_change(terms, k, workspace.step, workspace.scratch)
+            v[k] = x[k] - step.pull * slope
             if one_hot:
                 v[k] = -gradient[k] - 0.5 * G[k, k]
                 for j in range(rank):
@@ -157,26 +166,29 @@ def sweep(
             gain += change * workspace.gains[k]
             if moves and change:
                 x[k] = v[k]
-                move_gradient(G, workspace.dots, change, k)
+                workspace.step[k] = x[k] - workspace.old[k]
+                if at.form == FORMED:
+                    move_gradient(G, workspace.dots, change, k)
+                else:
+                    matrix_free.move(terms, k, change, workspace.scratch)
         total += 2 * abs(gain) if one_hot else violation(distance, step.gamma, step.lipschitz)
     return total
 
 
 @inlined
-def start_sweeps(workspace: Workspace) -> None:
-    """Fill G's lower triangle, and start new at old."""
+def start_sweeps(workspace: Workspace, at: Parabola) -> None:
+    """Start new at old, and lay out the Hessian entry by entry."""
     G = workspace.G
-    for k in range(len(workspace.v)):
+    rank = len(workspace.v)
+    for k in range(rank):
         workspace.new[k] = workspace.old[k]
-        for j in range(k):
-            G[k, j] = G[j, k]
-
-
-@inlined
-def end_sweeps(workspace: Workspace) -> None:
-    """step = new - old"""
-    for k in range(len(workspace.v)):
-        workspace.step[k] = workspace.new[k] - workspace.old[k]
+        workspace.step[k] = 0
+    if at.form == FORMED:
+        for k in range(rank):
+            for j in range(k):
+                G[k, j] = G[j, k]
+    elif at.form == TERMS:
+        matrix_free.start_sweeps(terms_of(at, workspace), rank, workspace.scratch)
 
 
 @inlined
@@ -221,10 +233,19 @@ def _step_offset(
     G = workspace.G
     step = step_for(at.curvature, G[0], 1.0, rule)
     noise = rule.sigma * rng.standard_normal() if rule.sigma else 0.0
-    v = at.offset - step.pull * (at.slope + noise)
-    shift = v / (1 + step.gamma * ridge) - at.offset
+    move = offset_move(at.offset, at.slope, noise, at.curvature, ridge, step)
     if moves:
-        move_gradient(G, workspace.dots, shift, len(G) + COUPLING)
-    square = at.curvature * shift**2
-    descent = -shift * (at.slope + ridge * (at.offset + 0.5 * shift)) - 0.5 * square
+        move_gradient(G, workspace.dots, move.shift, len(G) + COUPLING)
+    return move
+
+
+@inlined
+def offset_move(
+    offset: float, slope: float, noise: float, curvature: float, ridge: float, step: Step
+) -> Move:
+    """The step, and the prox of its ridge."""
+    v = offset - step.pull * (slope + noise)
+    shift = v / (1 + step.gamma * ridge) - offset
+    square = curvature * shift**2
+    descent = -shift * (slope + ridge * (offset + 0.5 * shift)) - 0.5 * square
     return Move(shift, violation(shift**2, step.gamma, step.lipschitz), descent, square)

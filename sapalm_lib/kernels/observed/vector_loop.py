@@ -2,11 +2,12 @@
 
 A block is a tile of vectors: columns of X, or of Y. Each has its own cells, and so its own
 Hessian. It reads the other factor in place, while others write there: the paper's inconsistent
-read. An epoch costs O(cells d^2).
+read. An epoch costs O(cells d^2) if the Hessians are formed, and otherwise O(cells d).
 """
 
 import math
 
+import numba
 import numpy as np
 
 from sapalm_lib.kernels.observed.accelerated_update import improve_vector
@@ -35,12 +36,14 @@ from sapalm_lib.kernels.scheduling.tiles import (
 from sapalm_lib.kernels.vector.buffers import copy
 from sapalm_lib.kernels.vector.calls import call
 from sapalm_lib.steps import Rule
+from sapalm_lib.utils import jit
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.jit import inlined, kernel
 
 
 @kernel
 def work(
+    update: int,
     sides: tuple[Side, ...],
     stages: tuple[Stage, ...],
     workspace: Workspace,
@@ -50,7 +53,7 @@ def work(
     rule: Rule,
     updates: int,
 ) -> int:
-    """Algorithm 1, for at most this many tiles."""
+    """Algorithm 1, for at most this many tiles. update is the address of update_vectors."""
     counters = shared.counters
     rank = len(workspace.v)
     for _ in range(updates):
@@ -72,20 +75,10 @@ def work(
             _typical_squares(side.data.other, workspace.squares)
         for k in range(rank):
             workspace.largest[k] = 0
-        # A stated step asks for steps, and not for a minimum.
-        minimizes = side.most_sweeps > 0 and now.damping == 1 and now.allowance == 0
-        violation = descent = 0.0
-        for i in range(start, stop):
-            if load(counters, ABORT):
-                return EXHAUSTED
-            if minimizes:
-                measured = improve_vector(side, i, workspace, shared.relaxation[OVERSHOOT], rng)
-            else:
-                measured = update_vector(side, i, workspace, now, rng)
-            violation += measured[0]
-            descent += measured[1]
-            if joint:
-                stage_vector(stage, i, workspace)
+        call(update, (side, stage, workspace, start, stop, now, shared, rng))
+        if load(counters, ABORT):
+            return EXHAUSTED
+        violation, descent = workspace.totals
         outcome = Outcome(stop - start, violation, descent)
 
         # The last worker to stage a tile updates the whole factor.
@@ -106,6 +99,42 @@ def work(
         if epoch != PAUSED:
             return epoch
     return PAUSED
+
+
+@kernel
+def update_vectors(
+    side: Side,
+    stage: Stage,
+    workspace: Workspace,
+    start: int,
+    stop: int,
+    rule: Rule,
+    shared: SharedState,
+    rng: np.random.Generator,
+) -> None:
+    """Update these vectors in turn. workspace.totals gets their violation and their descent."""
+    # A stated step asks for steps, and not for a minimum.
+    minimizes = side.most_sweeps > 0 and rule.damping == 1 and rule.allowance == 0
+    violation = descent = 0.0
+    for i in range(start, stop):
+        if load(shared.counters, ABORT):
+            break
+        if minimizes:
+            measured = improve_vector(side, i, workspace, shared.relaxation[OVERSHOOT], rng)
+        else:
+            measured = update_vector(side, i, workspace, rule, rng)
+        violation += measured[0]
+        descent += measured[1]
+        if len(stage.old):
+            stage_vector(stage, i, workspace)
+    workspace.totals[0] = violation
+    workspace.totals[1] = descent
+
+
+def update_address(side: Side, stage: Stage, workspace: Workspace, shared: SharedState) -> int:
+    """That of update_vectors, which other kernels share."""
+    example = side, stage, workspace, 0, 0, Rule(), shared, jit.SOME_GENERATOR
+    return jit.address_for(update_vectors, numba.void, example, workspace.G.dtype)
 
 
 @inlined

@@ -1,13 +1,22 @@
 """Which kernel fits a model to its data. A new kernel is one more case here."""
 
+import math
+
 from sapalm_lib.inputs.column_losses import ColumnLosses, check_loss_count
 from sapalm_lib.inputs.data import Data
+from sapalm_lib.inputs.filled_matrix import FilledMatrix
 from sapalm_lib.inputs.observed_cells import ObservedCells
 from sapalm_lib.inputs.triples import Triples
+from sapalm_lib.problems.factorization import fewer_rows
 from sapalm_lib.problems.factorization.complete_layout import CompleteLayout
+from sapalm_lib.problems.factorization.corrected_layout import CorrectedLayout
 from sapalm_lib.problems.factorization.layout import Layout
 from sapalm_lib.problems.factorization.model import Model
 from sapalm_lib.problems.factorization.observed_layout import ObservedLayout
+from sapalm_lib.prox.base import COMPONENT
+
+_FEWEST_CELLS = 4096  # in a smaller matrix, setting up the corrections takes as long as they save
+_MOST_FILLED = 0.3  # beyond this share of holes, filling them costs more epochs than it saves time
 
 
 def choose_layout(data: Data, model: Model) -> Layout:
@@ -19,8 +28,36 @@ def choose_layout(data: Data, model: Model) -> Layout:
         data.matrix.check_size()
         return CompleteLayout(data.matrix, model)
 
+    # Nearly so: the same product, corrected for the holes, weights and offsets.
+    if model.treats_cells_alike and data.filled and _suits_corrections(data.filled, model):
+        data.filled.matrix.check_size()
+        return CorrectedLayout(data.filled, model, data.centred)
+
     # Anything else: the observed cells, one by one.
     return ObservedLayout(ObservedCells(*cells_and_losses(data, model)), model)
+
+
+def choose_rows(data: Data, rank: int, epochs: int) -> Data:
+    """Centred data, or fewer rows that stand for them if that saves work over so many epochs.
+
+    This is for a fit that wants only Y, and whose regularizer on X sees only its components' norms.
+    """
+    rows, columns = data.shape
+    matrix = data.matrix or (data.filled.matrix if data.filled else None)
+    kept = columns + len(data.rows_with_holes())
+    if matrix is None or 2 * kept > rows:
+        return data
+    matrix.check_size()
+    saved = 2 * rank * (matrix.cost - kept * columns) * epochs
+    return fewer_rows.reduced(data) if saved > fewer_rows.work(data) else data
+
+
+def _suits_corrections(filled: FilledMatrix, model: Model) -> bool:
+    if any(reg.scope == COMPONENT for reg in model.regs):
+        # A joint update has one Hessian for all its vectors, which heavier cells would exceed.
+        return bool((filled.exceptions.weights <= filled.weight).all())
+    cells = math.prod(filled.A.shape)
+    return cells >= _FEWEST_CELLS and len(filled.exceptions.values) <= _MOST_FILLED * cells
 
 
 def cells_and_losses(data: Data, model: Model) -> tuple[Triples, ColumnLosses]:

@@ -72,8 +72,8 @@ class Layout(ABC):
         """Those that suit these factors best, if the model has any."""
         return None
 
-    def rebalance(self, x: Array) -> float | None:
-        """Lower the penalty and keep the predictions. Returns by how much.
+    def rebalance(self, x: Array, allowance: float) -> float | None:
+        """Lower the penalty and keep the predictions, for about so much work. Returns by how much.
 
         None leaves it to the rescaling of single components.
         """
@@ -86,6 +86,12 @@ class Layout(ABC):
     def details(self) -> dict[str, object]:
         """What it adds to a problem's summary."""
         return {}
+
+    @property
+    def basis_work(self) -> float:
+        """About how many multiply-adds it takes to find another basis for the components."""
+        rank = self.model.rank
+        return 4.0 * rank**2 * (sum(self.shape) + 20 * rank)
 
     @property
     def scale(self) -> float:

@@ -26,9 +26,14 @@ class Model(NamedTuple):
     scale_by_count: bool = False
 
     @property
+    def treats_cells_alike(self) -> bool:
+        """Whether every cell has the squared loss, and every vector the same penalty."""
+        return set(self.losses) == {SQUARED} and not self.scale_by_count
+
+    @property
     def is_least_squares(self) -> bool:
         """Whether the objective is the squared error of X.T @ Y and the two penalties, no more."""
-        return set(self.losses) == {SQUARED} and not self.offsets and not self.scale_by_count
+        return self.treats_cells_alike and not self.offsets
 
 
 class Offsets(NamedTuple):

@@ -16,6 +16,7 @@ from sapalm_lib.utils import parallel, wide
 from sapalm_lib.utils.arrays import Array
 
 _TRIAL_EPOCHS = 3
+_SLIGHT_WORK = 1e8  # multiply-adds
 
 
 class ComponentRefinement:
@@ -27,6 +28,7 @@ class ComponentRefinement:
         self._regs = layout.model.regs
         self._rng = rng
         self._threads = threads
+        self._allowance = _SLIGHT_WORK  # for a pause
         self._may_be_tangled = True  # until the components have been seen apart
         self._revival_failed = False  # so the penalties want fewer components
         # Without overshoot, k-means is Lloyd's algorithm and ends exactly.
@@ -35,8 +37,10 @@ class ComponentRefinement:
 
     def refine(self, x: Array, epoch: int) -> float:
         """Improve an x that no worker is using."""
+        # At a high rank a change of basis takes many epochs' time, so it waits until it is earned.
+        self._allowance = max(max(epoch, 1) * self._layout.work, _SLIGHT_WORK)
         descent = self._revive(x) + self._rescale(x)
-        if epoch and self._may_be_tangled:
+        if epoch and self._may_be_tangled and 4 * self._layout.basis_work <= self._allowance:
             descent += self._untangle(x)
         return descent
 
@@ -74,7 +78,7 @@ class ComponentRefinement:
 
     def _rescale(self, x: Array) -> float:
         """Split each component's scale between X and Y so that the penalties are least."""
-        descent = self._layout.rebalance(x)
+        descent = self._layout.rebalance(x, self._allowance)
         if descent is not None:
             return descent
         views = self._layout.factors(x)

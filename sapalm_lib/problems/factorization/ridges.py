@@ -22,6 +22,38 @@ def trade(offsets: Offsets | None, ridges: tuple[float, float]) -> float:
     return 0.5 * slope * shift
 
 
+def recentre(F: Array, other: Array, offsets: Array, ridges: Array, offset_ridge: float) -> float:
+    """Add the best v to each vector of F, and take v . y from each of the other side's offsets.
+
+    ridges are those on F's vectors, or one for all. Returns the descent.
+    """
+    if not (offsets.size and ridges.sum() > 0):
+        return 0.0
+    ridges = np.broadcast_to(ridges, F.shape[1])
+    hessian = ridges.sum() * np.eye(len(F)) + offset_ridge * wide.inner(other, other)
+    gradient = wide.inner(F, ridges[None]) - offset_ridge * wide.inner(other, offsets[None])
+    if not (np.isfinite(hessian).all() and np.isfinite(gradient).all()):
+        return 0.0
+    v = -np.linalg.lstsq(hessian, gradient)[0]
+    F += v.astype(F.dtype)
+    offsets -= wide.product(v.T, other)[0]
+    return float(-0.5 * np.vdot(gradient, v))
+
+
+def change_scales(factors: tuple[Array, Array], mus: list[float], weights: list[Array]) -> float:
+    """Scale each component, in place, so that its two ridges are equal. Returns the descent."""
+    on_x, on_y = (
+        np.sqrt(mu * wide.squared_norms(F, np.broadcast_to(w, F.shape[1])))
+        for F, mu, w in zip(factors, mus, weights, strict=True)
+    )
+    is_alive = (on_x * on_y > 0) & np.isfinite(on_x * on_y)
+    ratios = np.sqrt(np.divide(on_y, on_x, out=np.ones_like(on_x), where=is_alive))
+    X, Y = factors
+    X *= ratios[:, None].astype(X.dtype)
+    Y /= ratios[:, None].astype(Y.dtype)
+    return float(0.5 * np.square(on_x[is_alive] - on_y[is_alive]).sum())
+
+
 def change_basis(factors: tuple[Array, Array], mus: list[float], weights: list[Array]) -> float:
     """Turn X and Y, in place, to the basis in which their ridges are least. Returns the descent.
 

@@ -25,7 +25,8 @@ def random(
     """Normal entries, of deviation 0.1 for cells of size 1, with signs that suit constraints."""
     factors = []
     for length, reg in zip(shape, model.regs, strict=True):
-        draw = 0.1 * math.sqrt(size) * rng.standard_normal((model.rank, length), dtype)
+        draw = rng.standard_normal((model.rank, length), dtype)
+        draw *= 0.1 * math.sqrt(size)
         if reg.scope == ENTRY and reg.evaluate(draw) == math.inf:
             plus, minus = reg.project(draw), reg.project(-draw)
             draw = np.where(abs(plus) >= abs(minus), plus, minus)
@@ -39,13 +40,13 @@ def from_svd(matrix: Matrix, model: Model, rng: np.random.Generator, threads: in
     Components that the SVD cannot supply are random.
     """
     shape = matrix.shape
-    size = matrix.typical_size
+    size, dtype = matrix.typical_size, matrix.dtype
     triplets = leading_singular(matrix, model.rank, rng, threads)
     del matrix  # which frees one that was made for this start alone
-    factors = [np.zeros((model.rank, length)) for length in shape]
+    factors = [np.zeros((model.rank, length), dtype) for length in shape]
     missing = place(factors, np.arange(model.rank), triplets, model.regs, rng)
     if len(missing):
-        for factor, draw in zip(factors, random(shape, size, model, rng), strict=True):
+        for factor, draw in zip(factors, random(shape, size, model, rng, dtype), strict=True):
             factor[missing] = draw[missing]
     return factors
 

@@ -41,6 +41,8 @@ class Factorization(LowRankProblem):
     weights : array or sparse matrix, optional
         Multiplies each cell's loss. It has A's shape, or one weight for each row or column as
         shape (rows, 1) or (1, columns).
+    unstored_weight : float
+        The weight of the cells that a sparse matrix of weights does not store.
     offset_ridge : float, or a pair for the rows and the columns, optional
         Adds this times half the offsets' squares; ``inf`` leaves a side without offsets. The
         default is twice what that side's regularizer charges for an entry of 1, and at most 5.
@@ -61,6 +63,7 @@ class Factorization(LowRankProblem):
         offsets: bool = False,
         zeros_missing: bool = False,
         weights: UserMatrix | None = None,
+        unstored_weight: float = 0.0,
         offset_ridge: float | tuple[float, float] | None = None,
         scale_by_count: bool = False,
         labels: Sequence[object] | None = None,
@@ -74,7 +77,13 @@ class Factorization(LowRankProblem):
             scale_by_count=checks.flag("scale_by_count", scale_by_count),
         )
         if not isinstance(A, Data):  # which the library's own layers have checked already
-            A = checked_data(A, zeros_missing=zeros_missing, weights=weights, labels=labels)
+            A = checked_data(
+                A,
+                zeros_missing=zeros_missing,
+                weights=weights,
+                unstored_weight=unstored_weight,
+                labels=labels,
+            )
         self.data = A
         super().__init__(self.data, choose_layout(self.data, model))
         if message := free_scale_warning(model.regs):

@@ -47,10 +47,13 @@ def leading_singular(
         left, values, long = _decompose(multiply(np.eye(depth), long_axis))
         short = left.T
     else:
-        short = rng.standard_normal((width, depth)) / math.sqrt(depth)
+        short = np.empty((width, depth), matrix.dtype)
+        for row in short:
+            row[:] = rng.standard_normal(depth) / math.sqrt(depth)
         for _ in range(_ROUNDS - 1):  # no basis is kept, since it is as long as A
             _, _, short = _decompose(multiply(_orthonormal(multiply(short, long_axis)), short_axis))
         basis = _orthonormal(multiply(short, long_axis))
+        del short
         left, values, short = _decompose(multiply(basis, short_axis))
         long = wide.product(left[:, :count].T, basis)
     rounding = 100 * np.finfo(matrix.dtype).eps * matrix.norm
@@ -76,4 +79,5 @@ def _decompose(F: Array) -> tuple[Array, Array, Array]:
         return np.linalg.svd(F.astype(np.float64), full_matrices=False)
     basis = _orthonormal(F)
     left, values, right = np.linalg.svd(wide.inner(F, basis))
-    return left, values, wide.product(right, basis)
+    wide.combine(basis, right, basis)
+    return left, values, basis

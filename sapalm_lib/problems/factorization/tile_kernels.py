@@ -1,6 +1,7 @@
 """The memory and the addresses with which workers run kernels/complete/ on a matrix."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numba
@@ -8,7 +9,9 @@ import numpy as np
 
 from sapalm_lib.inputs.matrix import LocalMatrix
 from sapalm_lib.kernels.complete import joint_update, span, staging, sweeps, tile_loop
+from sapalm_lib.kernels.complete.corrections import Corrections
 from sapalm_lib.kernels.complete.relaxed_sweeps import Sweeps
+from sapalm_lib.kernels.complete.sparse_products import new_gathered
 from sapalm_lib.kernels.complete.tile_update import Side, Task
 from sapalm_lib.problems.factorization.layout import widest
 from sapalm_lib.problems.factorization.model import Model
@@ -19,6 +22,8 @@ from sapalm_lib.steps import Rule
 from sapalm_lib.utils import jit
 from sapalm_lib.utils.arrays import Array
 
+Correcting = Callable[[tuple[Side, Side]], tuple[Corrections, ...]]  # for one worker
+
 _LEAST_FOR_SPAN = 2**13  # entries of a factor; a smaller one is swept in the cache anyway
 
 
@@ -28,6 +33,7 @@ class Tiling(NamedTuple):
     edges: list[Array]  # for each factor
     mode: Mode
     short: int | None = None  # the axis of a factor that is one tile, whose read is shared out
+    gathers: bool = False  # whether the workers share a transposed copy of what they read
 
 
 def most_sweeps(matrix: LocalMatrix, model: Model, axis: int) -> int:
@@ -38,7 +44,7 @@ def most_sweeps(matrix: LocalMatrix, model: Model, axis: int) -> int:
 
 
 class TileKernels:
-    """Sets up so many workers on these two factors."""
+    """Sets up so many workers on these two factors, which may end with rows for the offsets."""
 
     def __init__(
         self,
@@ -54,20 +60,23 @@ class TileKernels:
         self._tiling = tiling
         self._dtype = matrix.dtype
         self._count = count
-        tile = max(map(widest, tiling.edges))
+        tile = len(factors[0]), max(map(widest, tiling.edges))
         chunk = max(self._chunk(0), self._chunk(1))
         self._workspaces = [
             sweeps.new_workspace(model.rank, tile, chunk, matrix.dtype) for _ in range(count)
         ]
+        # A worker's own transposed copy takes no memory until it is used, which is seldom.
+        depth = max(matrix.shape) if tiling.gathers or matrix.shares_reads else 0
+        self._copies = [new_gathered(len(factors[0]), depth, matrix.dtype) for _ in range(count)]
         tied = [matrix.shape[axis] for axis in (0, 1) if self._ties_tiles(axis)]
         self._pool = staging.new_pool(model.rank, max(tied, default=0), matrix.dtype)
 
-    def kernels(self) -> list[Kernel]:
+    def kernels(self, correcting: Correcting | None = None) -> list[Kernel]:
         """One for each worker."""
-        work = jit.direct(tile_loop.work, (type(self._matrix), self._dtype))
+        work = jit.direct(tile_loop.work, (type(self._matrix), self._dtype, correcting is None))
         sides = zip(self._sides(0), self._sides(1), strict=True)
         return [
-            functools.partial(work, pair, workspace, self._pool)
+            functools.partial(work, pair, workspace, self._pool, correcting and correcting(pair))
             for pair, workspace in zip(sides, self._workspaces, strict=True)
         ]
 
@@ -93,11 +102,12 @@ class TileKernels:
     def _sides(self, axis: int) -> list[Side]:
         """Each worker's view of one factor."""
         matrix, dtype, rank = self._matrix, self._dtype, self._model.rank
-        edges, mode, short = self._tiling
-        factor = self._factors[axis]
+        edges, mode, short, _ = self._tiling
+        rows = self._factors[axis]
+        factor = rows[:rank]
         reg = self._model.regs[axis].handle(rank)
         cells = matrix.cells(axis)
-        snapshots = matrix.new_snapshots(rank, edges[1 - axis], self._count)
+        snapshots = matrix.new_snapshots(len(rows), edges[1 - axis], self._copies)
         stage = staging.new_stage(rank, self._stage_edges(axis), dtype)
         spans = self._spans(axis, stage)
         versions = np.zeros(max(len(edges[axis]), len(stage.edges)) - 1, np.int64)
@@ -108,6 +118,7 @@ class TileKernels:
         to_sweep = reg, stage, own, 1.0, Rule(), jit.SOME_GENERATOR, True
         first = Side(
             factor=factor,
+            rows=rows,
             cells=cells,
             read=jit.address_for(matrix.read, numba.void, to_read, dtype),
             reg=reg,
@@ -142,7 +153,7 @@ class TileKernels:
 
     def _spans(self, axis: int, stage: sweeps.Quadratic) -> list[span.Span]:
         """One for each worker. They are empty unless they shorten a joint update."""
-        factor = self._factors[axis]
+        factor = self._factors[axis][: self._model.rank]
         reg = self._model.regs[axis]
         rank, columns = factor.shape
         is_possible = self._ties_tiles(axis) and reg.sees_only_norms
