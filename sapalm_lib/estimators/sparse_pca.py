@@ -1,5 +1,6 @@
 """Sparse principal components."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Self
 
@@ -8,6 +9,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from sapalm_lib import prox
+from sapalm_lib.estimators import working_set
 from sapalm_lib.estimators.base import LowRank, Seed
 from sapalm_lib.estimators.embedding import embed, signed
 from sapalm_lib.inputs.conversion import UserMatrix
@@ -15,7 +17,7 @@ from sapalm_lib.inputs.data import Data
 from sapalm_lib.inputs.matrix import Matrix
 from sapalm_lib.inputs.sparse_matrix import SparseMatrix
 from sapalm_lib.problems.factorization import starts
-from sapalm_lib.problems.factorization.choice import choose_layout, choose_rows
+from sapalm_lib.problems.factorization.choice import choose_layout, choose_rows, suits_working_set
 from sapalm_lib.problems.factorization.low_rank import LowRankProblem
 from sapalm_lib.problems.factorization.model import Model
 from sapalm_lib.prox.base import Regularizer
@@ -164,6 +166,12 @@ class SparsePCA(LowRank):
             start = _varimax_start(problem, groups, settings.seed, threads)
             if _hardly_acts(reg, start[1]):
                 start = self._principal_axes(rows, start, settings)
+        earlier: list[float] = []
+        if suits_working_set(rows, problem.work):
+            tol = checks.nonnegative("tol", self.tol)
+            model = problem.layout.model
+            start, earlier = working_set.descend(data, matrix, model, start, settings, tol)
+            settings = dataclasses.replace(settings, max_epochs=settings.max_epochs - len(earlier))
         result, errors = self._solve(problem, settings, start)
 
         V = _unit_rows(result.Y.astype(np.float64))
@@ -176,8 +184,8 @@ class SparsePCA(LowRank):
         self.explained_variance_ratio_ = (squares / (matrix.norm**2 or 1)).astype(dtype)
         self._largest_cell = _range_of(data)
         self.n_components_ = rank
-        self.n_iter_ = int(result.epoch)
-        self.error_ = errors.tolist()
+        self.n_iter_ = len(earlier) + int(result.epoch)
+        self.error_ = [*map(float, earlier), *errors.tolist()]
 
     def _penalty(self, features: int) -> tuple[int, Regularizer]:
         """The rank, and the regularizer on V."""

@@ -105,20 +105,26 @@ class Data:
         cells = self._observed()
         return cells.minus(self.means) if self.centred else cells
 
-    def rows_with_holes(self) -> Array:
-        """The positions of the rows in which some cell is missing."""
+    def has_hole(self, axis: int) -> Array:
+        """For each row (axis 0) or each column of unweighted data, whether a cell is missing."""
+        size, depth = self.shape[axis], self.shape[1 - axis]
         if self.matrix is not None:
-            return np.empty(0, np.intp)
-        rows, columns = self.shape
-        if self.weights is None and self.filled is not None:
-            return np.flatnonzero(np.bincount(self.filled.exceptions.rows, minlength=rows))
+            return np.zeros(size, bool)
+        if self.filled is not None:
+            holes = self.filled.exceptions
+            return np.bincount(holes.columns if axis else holes.rows, minlength=size) > 0
         if isinstance(self.A, np.ndarray):
-            return np.flatnonzero(np.isnan(self.A).any(axis=1))
+            return np.asarray(np.isnan(self.A).any(axis=1 - axis))
         stored = self.A.tocoo(copy=False)
-        holes = np.bincount(stored.row[np.isnan(stored.data)], minlength=rows)
+        own = stored.col if axis else stored.row
+        counts = np.bincount(own[np.isnan(stored.data)], minlength=size)
         if self.unstored_missing:
-            holes += columns - np.bincount(stored.row, minlength=rows)
-        return np.flatnonzero(holes)
+            counts += depth - np.bincount(own, minlength=size)
+        return counts > 0
+
+    def rows_with_holes(self) -> Array:
+        """Their positions."""
+        return np.flatnonzero(self.has_hole(axis=0))
 
     def only_rows(self, rows: Array) -> "Data":
         """These rows of unweighted data, without their labels."""

@@ -5,12 +5,16 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
 
 from sapalm_lib.inputs.column_losses import ColumnLosses
+from sapalm_lib.inputs.data import Data
 from sapalm_lib.inputs.observed_cells import ObservedCells
 from sapalm_lib.inputs.triples import Triples
-from sapalm_lib.problems.factorization.choice import cells_and_losses
+from sapalm_lib.inputs.weights import Weights
+from sapalm_lib.problems.factorization.choice import cells_and_losses, suits_corrections
+from sapalm_lib.problems.factorization.corrected_layout import CorrectedLayout
 from sapalm_lib.problems.factorization.low_rank import LowRankProblem
 from sapalm_lib.problems.factorization.model import Regularizers
 from sapalm_lib.problems.factorization.observed_layout import ObservedLayout
@@ -36,18 +40,36 @@ class Split:
                 "and neither may be 0. Change the share or the number of folds."
             )
         self._whole = whole
-        self.seen = ObservedCells(seen, columns)
+        self._columns = columns
+        self._seen = seen
         self.held = held
+
+    @functools.cached_property
+    def seen(self) -> ObservedCells:
+        """The training cells, one by one."""
+        return ObservedCells(self._seen, self._columns)
+
+    @functools.cached_property
+    def _as_matrix(self) -> Data:
+        """The same cells, as a matrix whose others are missing."""
+        shape, rows, columns, values, weights, _ = self._seen
+        A = scipy.sparse.coo_array((values, (rows, columns)), shape)
+        if not len(weights):
+            return Data(A, unstored_missing=True)
+        table = scipy.sparse.coo_array((weights, (rows, columns)), shape)
+        return Data(A, weights=Weights(table), unstored_missing=True)
 
     def problem(self, rank: int, regs: Regularizers) -> LowRankProblem:
         """On the training cells."""
         model = self._whole.layout.model._replace(rank=rank, regs=regs)
+        if suits_corrections(self._as_matrix, model):
+            return LowRankProblem(self._whole.data, CorrectedLayout(self._as_matrix, model))
         return LowRankProblem(self._whole.data, ObservedLayout(self.seen, model))
 
     def scores(self, fit: Iterate) -> dict[str, float]:
         """The mean loss and the RMSE of the held-out cells."""
         raw = functools.partial(fit.predict, raw=True)
-        columns = self.seen.columns
+        columns = self._columns
         total_loss = loss_weight = squared_error = error_weight = 0.0
         for start in range(0, len(self.held.values), _PIECE):
             cells = self.held.subset(slice(start, start + _PIECE))

@@ -50,9 +50,8 @@ def squared_lengths(X: Array, Y: Array) -> Array:
     """Of the rows of X.T @ Y, which is not formed. At a high rank, to within a third or so."""
     if len(Y) > 4 * _SKETCH:
         signs = np.random.default_rng(0).integers(2, size=(_SKETCH, Y.shape[1]), dtype=np.int8)
-        sums = np.empty((_SKETCH, X.shape[1]))
-        combine(sums, inner(2 * signs - 1, Y), X)
-        return np.asarray(np.square(sums).mean(axis=0))
+        sums = ((2 * signs - 1).astype(Y.dtype) @ Y.T) @ X
+        return np.asarray(np.square(sums, dtype=float).mean(axis=0))
     G = inner(Y, Y)
 
     def job(piece: slice) -> Array:

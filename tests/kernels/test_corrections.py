@@ -124,7 +124,7 @@ def test_the_choice_of_kernel_changes_no_answer(rank, share, dtype, columns):
     [
         (FULL, {}, CompleteLayout),
         (holed(FULL, 0.25), {}, CorrectedLayout),
-        (holed(FULL, 0.35), {}, ObservedLayout),
+        (holed(FULL, 0.37), {}, ObservedLayout),
         (holed(FULL, 0.35), {"reg_x": prox.L2Ball(1, "component")}, CorrectedLayout),
         (holed(FULL, 0.1)[:40], {}, ObservedLayout),
         (ss.coo_array(FULL * (FULL > 0)), {"zeros_missing": True}, CorrectedLayout),

@@ -42,6 +42,19 @@ def test_each_cell_is_held_out_once_and_is_then_unseen():
     np.testing.assert_array_equal(held, np.isfinite(A))
 
 
+def test_a_split_of_dense_weighted_data_has_the_objective_of_its_cells():
+    full = planted(90, 70, 2)
+    weights = np.r_[3, 0.5, np.ones(88)][:, None]
+    split = holdout.held_out(sp.Factorization(full, 2, weights=weights, offsets=True), 0.1, 0)
+    problem = split.problem(2, (prox.Ridge(1), prox.Ridge(1)))
+    assert type(problem.layout).__name__ == "CorrectedLayout"
+    fit = sp.solve(problem, tol=1e-3, seed=0)
+    misfits = weights * (fit.predict(*np.indices(full.shape)) - full) ** 2
+    misfits[split.held.rows, split.held.columns] = 0
+    squares = sum(np.square(part).sum() for part in (fit.X, fit.Y, *fit.offsets[1:]))
+    assert fit.objective == pytest.approx(0.5 * (misfits.sum() + squares))
+
+
 def test_a_path_matches_cold_fits_even_after_a_penalty_that_leaves_nothing():
     table = selection.path(sp.Factorization(A, 6), [4, 1e4, 20, 8], validation=UNSEEN, tol=1e-5)
     assert table["penalty"].tolist() == [1e4, 20, 8, 4]

@@ -4,7 +4,6 @@ import math
 
 from sapalm_lib.inputs.column_losses import ColumnLosses, check_loss_count
 from sapalm_lib.inputs.data import Data
-from sapalm_lib.inputs.filled_matrix import FilledMatrix
 from sapalm_lib.inputs.observed_cells import ObservedCells
 from sapalm_lib.inputs.triples import Triples
 from sapalm_lib.problems.factorization import fewer_rows
@@ -16,7 +15,8 @@ from sapalm_lib.problems.factorization.observed_layout import ObservedLayout
 from sapalm_lib.prox.base import COMPONENT
 
 _FEWEST_CELLS = 4096  # in a smaller matrix, setting up the corrections takes as long as they save
-_MOST_FILLED = 0.3  # beyond this share of holes, filling them costs more epochs than it saves time
+_MOST_FILLED = 1 / 3  # of the cells; filling more holes costs more epochs than it saves time
+_LEAST_FOR_WORKING_SET = 2e7  # multiply-adds, beside which a new fit costs little to set up
 
 
 def choose_layout(data: Data, model: Model) -> Layout:
@@ -29,12 +29,23 @@ def choose_layout(data: Data, model: Model) -> Layout:
         return CompleteLayout(data.matrix, model)
 
     # Nearly so: the same product, corrected for the holes, weights and offsets.
-    if model.treats_cells_alike and data.filled and _suits_corrections(data.filled, model):
-        data.filled.matrix.check_size()
-        return CorrectedLayout(data.filled, model, data.centred)
+    if suits_corrections(data, model):
+        return CorrectedLayout(data, model)
 
     # Anything else: the observed cells, one by one.
     return ObservedLayout(ObservedCells(*cells_and_losses(data, model)), model)
+
+
+def suits_corrections(data: Data, model: Model) -> bool:
+    """Whether this is least squares on a matrix with few enough exceptions."""
+    if not model.treats_cells_alike or data.filled is None:
+        return False
+    filled = data.filled
+    if any(reg.scope == COMPONENT for reg in model.regs):
+        # A joint update has one Hessian for all its vectors, which heavier cells would exceed.
+        return bool((filled.exceptions.weights <= filled.weight).all())
+    cells = math.prod(data.shape)
+    return cells >= _FEWEST_CELLS and len(filled.exceptions.values) <= _MOST_FILLED * cells
 
 
 def choose_rows(data: Data, rank: int, epochs: int) -> Data:
@@ -52,12 +63,10 @@ def choose_rows(data: Data, rank: int, epochs: int) -> Data:
     return fewer_rows.reduced(data) if saved > fewer_rows.work(data) else data
 
 
-def _suits_corrections(filled: FilledMatrix, model: Model) -> bool:
-    if any(reg.scope == COMPONENT for reg in model.regs):
-        # A joint update has one Hessian for all its vectors, which heavier cells would exceed.
-        return bool((filled.exceptions.weights <= filled.weight).all())
-    cells = math.prod(filled.A.shape)
-    return cells >= _FEWEST_CELLS and len(filled.exceptions.values) <= _MOST_FILLED * cells
+def suits_working_set(data: Data, work: float) -> bool:
+    """Whether a fit with so much work in an epoch should look for columns to leave out."""
+    rows, columns = data.shape
+    return columns > 2 * rows and work > _LEAST_FOR_WORKING_SET and not data.unstored_missing
 
 
 def cells_and_losses(data: Data, model: Model) -> tuple[Triples, ColumnLosses]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from sapalm_lib.inputs import sorting, triples
 from sapalm_lib.inputs.column_losses import ColumnLosses
-from sapalm_lib.inputs.filled_matrix import FilledMatrix
+from sapalm_lib.inputs.data import Data
 from sapalm_lib.inputs.matrix import Matrix
 from sapalm_lib.inputs.triples import Triples
 from sapalm_lib.kernels.complete import corrections, tile_update
@@ -48,7 +48,10 @@ class CorrectedLayout(OffsetLayout):
 
     shares_reads = True
 
-    def __init__(self, filled: FilledMatrix, model: Model, centred: bool = False) -> None:
+    def __init__(self, data: Data, model: Model) -> None:
+        filled, centred = data.filled, data.centred
+        assert filled is not None
+        filled.matrix.check_size()
         self.filled = filled
         self.model = model
         self.shape = filled.matrix.shape

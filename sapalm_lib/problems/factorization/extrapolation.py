@@ -16,6 +16,8 @@ def wild_prediction_warning(X: Array, Y: Array, largest_cell: float, remedy: str
     """What to tell the user, if X.T @ Y goes far beyond the data."""
     if not 0 < largest_cell < math.inf:
         return None
+    if _longest(X) * _longest(Y) <= _WILD * largest_cell:  # which bounds every prediction
+        return None
     largest = max(_largest_in_longest_rows(X, Y), _largest_in_longest_rows(Y, X))
     if not largest > _WILD * largest_cell:
         return None
@@ -23,6 +25,10 @@ def wild_prediction_warning(X: Array, Y: Array, largest_cell: float, remedy: str
         f"Some missing cells are predicted at {largest / largest_cell:,.0f} times the size of "
         f"the largest observed one, so they cannot be trusted. {remedy}"
     )
+
+
+def _longest(F: Array) -> float:
+    return math.sqrt(np.einsum("ki,ki->i", F, F).max())
 
 
 def _largest_in_longest_rows(X: Array, Y: Array) -> float:

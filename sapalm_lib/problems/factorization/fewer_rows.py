@@ -28,8 +28,7 @@ def work(data: Data) -> float:
 def reduced(data: Data) -> Data:
     """R for the centred rows that are complete, and then the centred rows with holes."""
     holed = data.rows_with_holes()
-    is_complete = np.ones(data.shape[0], bool)
-    is_complete[holed] = False
+    is_complete = ~data.has_hole(axis=0)
     means = data.means.astype(float) if data.matrix is None else data.matrix.means
     if isinstance(data.A, np.ndarray):
         gram = _dense_gram(data.A, is_complete, means)

@@ -121,10 +121,12 @@ class ObservedLayout(OffsetLayout):
 
     def start(self, name: str | None, rng: np.random.Generator, threads: int) -> list[Array]:
         unit = math.sqrt(self.observed.count * self.curvature) or 1.0
+        size = (self.spread if self.model.offsets else self.norm) / unit
         if name == "svd" or (name is None and not self._is_damped(self.spread / unit)):
             X, Y = starts.from_svd(self.filled_matrix(), self.model, rng, threads)
+        elif name is None and self.hessian_form(0, Mode.ACCELERATED) == parabola.TERMS:
+            X, Y = starts.near_zero(self.shape, size, self.model.rank, rng, self.dtype)
         else:
-            size = (self.spread if self.model.offsets else self.norm) / unit
             X, Y = starts.random(self.shape, size, self.model, rng, self.dtype)
         X[:, self.observed.counts(0) == 0] = 0  # no cell would ever move these
         Y[:, self.observed.counts(1) == 0] = 0

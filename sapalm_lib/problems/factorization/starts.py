@@ -34,6 +34,21 @@ def random(
     return factors
 
 
+def near_zero(
+    shape: tuple[int, int], size: float, rank: int, rng: np.random.Generator, dtype: np.dtype
+) -> list[Array]:
+    """For ridges at a high rank, where ``random`` would take several epochs and overfit at once.
+
+    The entries are uniform, and a vector is about as long at any rank.
+    """
+    width = math.sqrt(size / rank)
+    draws = [rng.random((length, rank), dtype) for length in shape]
+    for draw in draws:
+        draw -= 0.5
+        draw *= width
+    return [draw.T for draw in draws]
+
+
 def from_svd(matrix: Matrix, model: Model, rng: np.random.Generator, threads: int) -> list[Array]:
     """The leading singular pairs, fitted to the constraints. For nonnegative factors, NNDSVD.
 

@@ -1,12 +1,13 @@
-"""SparsePCA on many more rows than columns, which it replaces by a few."""
+"""SparsePCA on tall data, whose rows it replaces by a few, and on wide data."""
 
 import numpy as np
 import pytest
 import scipy.sparse as ss
 
 import sapalm_lib as sp
+from sapalm_lib.estimators import working_set
 from sapalm_lib.inputs.data import checked_data
-from sapalm_lib.problems.factorization import fewer_rows
+from sapalm_lib.problems.factorization import choice, fewer_rows
 from sapalm_lib.problems.factorization.choice import choose_rows
 
 rng = np.random.default_rng(0)
@@ -50,3 +51,28 @@ def test_small_columns_keep_their_digits_beside_a_large_one_and_a_large_mean(for
     R = fewer_rows.reduced(checked_data(form(X), centred=True)).A
     centred = X - X.mean(axis=0)
     np.testing.assert_allclose(R.T @ R, centred.T @ centred, rtol=1e-5)
+
+
+WIDE = rng.normal(size=(40, 3000))
+WIDE[:, :60] += rng.normal(0, [4, 3, 2], (40, 3)) @ np.kron(np.eye(3), np.ones(20))
+
+
+@pytest.mark.parametrize("options", [{"alpha": 4}, {"n_nonzero": 20}], ids=str)
+@pytest.mark.parametrize("form", ["dense", "holes", "sparse"])
+def test_a_working_set_gives_the_fit_of_all_the_columns(form, options, monkeypatch):
+    X = np.where(np.eye(*WIDE.shape, 50), np.nan, WIDE) if form == "holes" else WIDE
+    X = ss.coo_array(np.where(abs(X) > 1, X, 0)) if form == "sparse" else X
+    every = sp.SparsePCA(3, random_state=0, **options).fit(X)
+    widths = []
+    monkeypatch.setattr(choice, "_LEAST_FOR_WORKING_SET", 0)
+    monkeypatch.setattr(
+        working_set,
+        "checked_data",
+        lambda A, **o: widths.append(A.shape[1]) or checked_data(A, **o),
+    )
+    few = sp.SparsePCA(3, random_state=0, **options).fit(X)
+    assert widths and max(widths) < 500
+    assert few.error_[-1] == pytest.approx(every.error_[-1], rel=1e-6)
+    assert len(few.error_) == few.n_iter_ and np.diff(few.error_).max() < 1e-6 * few.error_[-1]
+    np.testing.assert_allclose(few.components_, every.components_, atol=3e-3)
+    assert sp.SparsePCA(3, max_iter=5, tol=0, **options).fit(X).n_iter_ == 5
