@@ -129,6 +129,8 @@ def plan(threads: list[int], quick: bool, full: bool) -> list[Job]:
         Job("cluster", where | small_cluster, optional="mpi4py"),
         Job("projection", size | small_model, reads="cluster_*"),
         Job("threads", size | if_quick(ranks=[10], threads=[4], repeats=1)),
+        Job("map", where | if_quick(cells=8000, most_rank=4, seconds=0.0, every=7)),
+        Job("neighbours", size | if_quick(rank=3, ranks=[4, 20], repeats=1)),
     ]
 
 

@@ -93,7 +93,7 @@ def lines(most_rank: int) -> Iterator[tuple[str, str, object, Point]]:
     for name, aspect in ASPECTS.items():
         for density in 1e-4, 1e-3, 0.01, 0.1, 0.3, 0.9:
             yield "Density", name, density, Point(aspect, density=density)
-        for share in 1e-7, 1e-3, 0.01, 0.1, 0.2, 0.32, 0.35, 0.5, 0.9, 0.99:
+        for share in 1e-6, 1e-3, 0.01, 0.1, 0.2, 0.32, 0.35, 0.5, 0.9, 0.99:
             yield "Share missing", name, share, Point(aspect, missing=share)
     for name, share in ("dense", 0.0), ("95% missing, ridge", 0.95):
         for loss in LOSSES:
