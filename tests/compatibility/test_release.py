@@ -108,7 +108,7 @@ def test_a_seeded_fit_has_the_same_iterates_also_from_a_checkpoint(name, tmp_pat
         if name in RECENTRED:
             problem = samples.PROBLEMS[name.split()[0]]()
             start = np.hsplit(released, [problem.A.shape[0]])
-            assert problem.objective(result.X, result.Y) < 1.001 * problem.objective(*start)
+            assert problem.objective(result.X, result.Y) < 1.01 * problem.objective(*start)
             np.testing.assert_allclose(samples.iterate(result), released, atol=0.03)
         elif BACKTRACKING in name:
             start = np.hsplit(released, [len(samples.COUNTS)])

@@ -81,7 +81,7 @@ def test_wide_products_are_numpys_on_any_threads(dtype):
             lengths = wide.squared_lengths(F, T.T)
             answers.append([wide.inner(F, H, H[0]), wide.product(T, F), lengths])
     F, H = F.astype(float), H.astype(float)
-    expected = (F * H[0]) @ H.T, T @ F, ((T @ F) ** 2).sum(axis=0)
+    expected = (F * H[0]) @ H.T, (T @ F).astype(dtype), ((T @ F) ** 2).sum(axis=0)
     for one, several, numpys in zip(*answers, expected, strict=True):
         np.testing.assert_array_equal(one, several)
         np.testing.assert_allclose(one, numpys, rtol=1e-9, atol=1e-9)

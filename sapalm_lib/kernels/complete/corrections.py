@@ -14,7 +14,6 @@ import numpy as np
 
 from sapalm_lib.kernels.complete import offsets
 from sapalm_lib.kernels.complete.offsets import Tile
-from sapalm_lib.kernels.complete.snapshot import Snapshot
 from sapalm_lib.kernels.complete.summaries import NO_VERSION, total_version
 from sapalm_lib.kernels.complete.sweeps import Workspace
 from sapalm_lib.kernels.complete.tile_update import Side, Task, update_tile
@@ -37,7 +36,7 @@ MOST_LOST = 0.75  # the share of a vector's curvature that filled holes may stan
 
 
 class Corrections(NamedTuple):
-    """One worker's, for one factor. All but the last three are shared."""
+    """One worker's, for one factor. All but the last two are shared."""
 
     correct: int  # the address of that function
     weight: float  # of every cell but the exceptions
@@ -46,7 +45,7 @@ class Corrections(NamedTuple):
     totals: Array  # for each tile: the violation and the descent of what was updated here
     update: int  # the address of update_vectors,
     no_stage: joint_update.Stage  # which never stages anything
-    sides: tuple[plain_update.Side, ...]  # with the shared transposed factor, and with its own
+    side: plain_update.Side  # which reads the shared transposed factor
     workspace: parabola.Workspace
     offsets: offsets.Workspace
 
@@ -81,10 +80,11 @@ def correct(
     """Update the offsets and the vectors that go alone, and correct G and P for the rest."""
     if own.weight != 1:
         _scale_read(tile, own.weight)
-    indptr = own.sides[0].data.cells.indptr
+    side = own.side
+    indptr = side.data.cells.indptr
     has_lists = indptr[tile.stop] > indptr[tile.start]
-    is_shared = not has_lists or _gather(tile.snapshot, other, shared.counters)
-    side = own.sides[0 if is_shared else 1]
+    if has_lists and total_version(tile.snapshot.summaries.marks, shared.counters) == NO_VERSION:
+        side = _with_own_copy(side, tile.snapshot.gathered, other)
     # A minibatch samples the product. The exceptions are few, and all of them count.
     rule = Rule(task.rule.damping, task.rule.allowance, task.rule.sigma, 0.0, 0.0, 0.0)
 
@@ -176,15 +176,15 @@ def _scale_read(tile: Tile, weight: float) -> None:
             P[k, i] *= weight
 
 
-@subroutine
-def _gather(snapshot: Snapshot, other: Array, counters: Array) -> bool:
-    """Whether the shared transposed copy is of the present factor. If not, make one's own."""
-    if total_version(snapshot.summaries.marks, counters) != NO_VERSION:
-        return True
+@inlined
+def _with_own_copy(side: plain_update.Side, gathered: Array, other: Array) -> plain_update.Side:
+    """For when the shared transposed copy is not of the present factor."""
     for j in range(other.shape[1]):
         for k in range(len(other)):
-            snapshot.gathered[j, k] = other[k, j]
-    return False
+            gathered[j, k] = other[k, j]
+    cells, losses, by_rows, _, other_offsets = side.data
+    view = parabola.View(cells, losses, by_rows, gathered, other_offsets)
+    return plain_update.Side(side.vectors, side.offsets, view, *side[3:])
 
 
 @inlined

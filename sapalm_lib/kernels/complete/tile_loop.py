@@ -89,36 +89,31 @@ def work(
         reader = sides[1 - axis]  # of this factor
         marks = reader.snapshot.summaries.marks
         end = tile + 1 if side.moves else tile
+        if corrections is not None:
+            mine = corrections[axis]
+            begin_writing(marks, tile, end)
+            in_hand = correct_tile(mine, side, other, P, tile, task, shared, rng)
+            end_writing(marks, tile, end)
         if not joint:
             begin_writing(marks, tile, end)
             if corrections is None:
                 outcome = update_tile(side, workspace, start, start, stop, task, rng)
             else:
-                in_hand = correct_tile(corrections[axis], side, other, P, tile, task, shared, rng)
-                outcome = update_the_rest(corrections[axis], side, workspace, in_hand, task, rng)
+                outcome = update_the_rest(mine, side, workspace, in_hand, task, rng)
             end_writing(marks, tile, end)
             summarize(reader.snapshot, side.rows, reader.cells.centre, tile, end, counters)
         else:
-            if corrections is not None:
-                begin_writing(marks, tile, end)  # its offsets
-                correct_tile(corrections[axis], side, other, P, tile, task, shared, rng)
-                end_writing(marks, tile, end)
             arguments = side, np.int64(axis), tile, task, workspace, pool, marks, counters, rng
             call(side.joint_update, arguments)
             outcome = Outcome(int(side.outcome[0]), side.outcome[1], side.outcome[2])
             if corrections is not None:
-                outcome = with_totals(outcome, corrections[axis].totals)
+                outcome = with_totals(outcome, mine.totals)
 
         delay = delay_since(before, counters, axis)
         if outcome.columns:
             fetch_add(side.versions, target, 1)
-            publish(
-                shared,
-                axis,
-                target,
-                outcome,
-                len(side.factor) * outcome.columns if side.moves else 0,
-            )
+            entries = len(side.factor) * outcome.columns if side.moves else 0
+            publish(shared, axis, target, outcome, entries)
         epoch = commit(shared, worker, delay)
         if epoch != PAUSED:
             return epoch

@@ -189,20 +189,18 @@ class CorrectedLayout(OffsetLayout):
         """One worker's."""
         losses = self._losses.handles(self.mean)
         other_offsets = self.offset_parts(shared.x)[1 - axis]
-        views = [
-            parabola.View(lists.cells, losses, axis == 0, gathered, other_offsets)
-            for gathered in (side.snapshot.summaries.gathered, side.snapshot.gathered)
-        ]
-        sides = [self.vector_side(shared.x, axis, vectors, v, side.edges, mode) for v in views]
-        if sides[0].most_sweeps:  # as many as the tile's, which are in proportion to its read
-            sides = [one._replace(most_sweeps=side.most_sweeps) for one in sides]
-        workspace = self.vector_workspace(sides)
+        gathered = side.snapshot.summaries.gathered
+        view = parabola.View(lists.cells, losses, axis == 0, gathered, other_offsets)
+        alone = self.vector_side(shared.x, axis, vectors, view, side.edges, mode)
+        if alone.most_sweeps:  # as many as the tile's, which are in proportion to its read
+            alone = alone._replace(most_sweeps=side.most_sweeps)
+        workspace = self.vector_workspace([alone])
         (no_stage,) = joint_update.new_stages(1, 0, self.model.rank, 0, self.dtype)
         is_joint = self.model.regs[axis].scope == COMPONENT
-        has_offsets = len(sides[0].offsets) > 0
+        has_offsets = len(alone.offsets) > 0
         of_offsets = tile_offsets.Workspace(
             row=self.model.rank + axis,
-            ridge=sides[0].penalty.offset_ridge,
+            ridge=alone.penalty.offset_ridge,
             follow=has_offsets and mode is Mode.ACCELERATED and not is_joint,
             gradients=scratch(self._row_count, widest(side.edges), self.dtype),
             went_alone=np.zeros(widest(side.edges), bool),
@@ -213,9 +211,9 @@ class CorrectedLayout(OffsetLayout):
             ways=lists.ways,
             is_joint=is_joint,
             totals=totals,
-            update=vector_loop.update_address(sides[0], no_stage, workspace, shared),
+            update=vector_loop.update_address(alone, no_stage, workspace, shared),
             no_stage=no_stage,
-            sides=tuple(sides),
+            side=alone,
             workspace=workspace,
             offsets=of_offsets,
         )
