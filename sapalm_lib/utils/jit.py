@@ -17,6 +17,7 @@ from numba.extending import is_jitted, register_jitable
 
 from sapalm_lib.utils import generators
 from sapalm_lib.utils.disk_cache import DiskCache
+from sapalm_lib.utils.link_only import LinkOnly
 
 Function = Callable[..., Any]  # plain, or compiled by numba
 F = TypeVar("F", bound=Function)
@@ -29,6 +30,7 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True}
 # Kernels allocate nothing. Without reference counts, slicing a shared array is not an
 # atomic write to a cache line that every worker wants. So none may return an array.
 _KERNEL = {**_OPTIONS, "_nrt": False, "no_cfunc_wrapper": True}
+_SUBROUTINE = {**_KERNEL, "no_cpython_wrapper": True, "pipeline_class": LinkOnly}
 
 SOME_GENERATOR = np.random.default_rng(0)  # for its type, and for calls that draw nothing
 generators.replace_unboxing()
@@ -77,17 +79,17 @@ def kernel(function: F) -> F:
 
 def subroutine(function: F) -> F:
     """Compiled code that only kernels call. It is cached as part of them."""
-    return uncached(function, no_cpython_wrapper=True, **_KERNEL)
+    return uncached(function, **_SUBROUTINE)
 
 
 def inlined(function: F) -> F:
     """A subroutine that is always inlined, since passing its large tuples would take longer."""
-    return uncached(function, no_cpython_wrapper=True, forceinline=True, **_KERNEL)
+    return uncached(function, forceinline=True, **_SUBROUTINE)
 
 
 def reduction(function: F) -> F:
     """A subroutine whose sums may be reordered, so that they vectorize. NaN still spreads."""
-    return uncached(function, no_cpython_wrapper=True, fastmath={"reassoc", "contract"}, **_KERNEL)
+    return uncached(function, fastmath={"reassoc", "contract"}, **_SUBROUTINE)
 
 
 def formula(function: F) -> F:
