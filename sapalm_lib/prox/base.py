@@ -62,6 +62,7 @@ class Regularizer(ABC):
     """A penalty or a constraint, with its proximal operator."""
 
     selects = False  # whether it makes each vector choose among the components
+    is_convex = False  # whether it is known to be
     sees_only_norms = False  # of the vectors or the components that it acts on
 
     # Pickles hold these names.

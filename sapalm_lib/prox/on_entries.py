@@ -22,6 +22,7 @@ def _convex_prox(v: float, step: float, lam: float, mu: float, lower: float, upp
 class Convex(SeparableFormulas):
     """lam |w| + (mu/2) w^2 on lower <= w <= upper."""
 
+    is_convex = True
     _formulas = _convex_value, _convex_prox
 
     def __init__(self, bounds: tuple[float, float] = (-math.inf, math.inf), **shown: float) -> None:

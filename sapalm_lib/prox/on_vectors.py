@@ -51,6 +51,7 @@ def _ball_prox(v: Array, step: float, radius: float) -> None:
 class L2Ball(CoupledFormulas):
     """The constraint |x|_2 <= radius."""
 
+    is_convex = True
     _formulas = _ball_value, _ball_prox
     sees_only_norms = True
 
@@ -72,6 +73,7 @@ def _group_prox(v: Array, step: float, lam: float) -> None:
 class GroupLasso(CoupledFormulas):
     """lam |x|_2, which zeroes whole vectors: rows or columns of A, or else components."""
 
+    is_convex = True
     _formulas = _group_value, _group_prox
     sees_only_norms = True
 
@@ -175,6 +177,7 @@ def _cut_to_unit_sum(v: Array) -> None:
 class Simplex(CoupledFormulas):
     """The constraint that x is nonnegative and adds up to one."""
 
+    is_convex = True
     _formulas = _simplex_value, _simplex_prox
     _per_vector = MIXTURE
     selects = True

@@ -98,6 +98,20 @@ def test_a_joint_update_with_holes_and_offsets_is_stationary_for_the_observed_ce
     assert not fit.offsets.rows.any()
 
 
+@pytest.mark.parametrize("reg", [prox.OneHot(), prox.L0(2.0), prox.KSparse(2)], ids=repr)
+def test_a_nonconvex_fit_ends_stationary_for_the_observed_cells(reg):
+    problem = stated("holes", reg_x=reg, reg_y=prox.L2Ball(3.0))
+    fit = sp.solve(problem, threads=1, seed=0, max_epochs=5000, progress=False)
+    assert fit.status == "converged"
+    assert by_cells(problem).stationarity(fit.X, fit.Y) < 2e-4
+
+
+def test_a_large_mean_does_not_end_a_fit_with_offsets_early():
+    near, far = (sp.Factorization(HOLED + mean, 3, offsets=True, **RIDGES) for mean in (0, 1e8))
+    fits = [sp.solve(problem, threads=1, seed=0, progress=False) for problem in (near, far)]
+    assert fits[1].objective == pytest.approx(fits[0].objective, rel=1e-4)
+
+
 def test_holes_in_a_column_that_dwarfs_the_rest_are_not_just_filled():
     full = planted(200, 60, 3, noise=0)
     full[:, 0] *= 300

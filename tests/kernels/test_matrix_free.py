@@ -53,6 +53,16 @@ def test_they_agree_with_elimination_under_other_losses(loss, monkeypatch):
     assert iterated.objective == pytest.approx(run(problem, 100, accelerate=True).objective, 1e-4)
 
 
+@pytest.mark.parametrize("scale", [1e-16, 1e16])
+def test_float32_has_the_range_for_them(scale):
+    def objective(unit):
+        ridges = {"reg_x": prox.Ridge(unit), "reg_y": prox.Ridge(unit)}
+        problem = sp.Factorization((unit * A).astype("f"), 20, **ridges)
+        return run(problem, 15, accelerate=True).objective / unit**2
+
+    assert objective(scale) == pytest.approx(objective(1.0), rel=1e-3)
+
+
 def test_a_fit_leaves_the_callers_arithmetic_as_it_was():
     run(sp.Factorization(A, 2), 1)
     assert subnormals.current_mode() == 0

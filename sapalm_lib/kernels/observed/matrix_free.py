@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sapalm_lib.kernels.vector.buffers import aligned
+from sapalm_lib.kernels.vector.buffers import aligned, dot
 from sapalm_lib.kernels.vector.hessian_loops import add_hessian_product
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.jit import reduction, subroutine
@@ -68,13 +68,13 @@ def conjugate_gradients(
     for k in range(len(step)):
         step[k] = 0
         direction[k] = -inverses[k] * gradient[k]
-    first = latest = -_dot(gradient, direction)
+    first = latest = -dot(gradient, direction)
     descent = 0.0
     for _ in range(most):
         for k in range(len(step)):
             product[k] = number(mu) * direction[k]
         add_product(product, terms, direction)
-        curvature = _dot(direction, product)
+        curvature = dot(direction, product)
         if not curvature > 1e3 * np.finfo(step.dtype).eps * latest:  # flat, but for rounding
             break
         length = latest / curvature
@@ -127,7 +127,7 @@ def move(terms: Terms, k: int, change: float, own: Scratch) -> None:
 
 @reduction
 def _dot(u: Array, v: Array) -> float:
-    """In the vectors' own precision, which is twice as fast for float32."""
+    """In the vectors' own precision: quick, but without the range that a loss would need."""
     total = u.dtype.type(0)
     for i in range(len(u)):
         total += u[i] * v[i]
@@ -136,10 +136,10 @@ def _dot(u: Array, v: Array) -> float:
 
 @reduction
 def _weighted_square(u: Array, weights: Array) -> float:
-    total = u.dtype.type(0)
+    total = 0.0
     for i in range(len(u)):
-        total += u[i] * weights[i] * u[i]
-    return np.float64(total)
+        total += np.float64(u[i]) * weights[i] * u[i]
+    return total
 
 
 @subroutine

@@ -56,13 +56,14 @@ class CorrectedLayout(OffsetLayout):
         self.model = model
         self.shape = filled.matrix.shape
         self._row_count = model.rank + 2 * model.offsets
-        self._centres = filled.means if centred else np.zeros(self.shape[1])
+        number = filled.matrix.dtype.type  # so that the matrix and the lists lose the same shift
+        self._centres = filled.means.astype(number) if centred else np.zeros(self.shape[1], number)
         self._losses = ColumnLosses([SQUARED], self.shape[1])
 
         exceptions = filled.exceptions
         excess = exceptions.weights - exceptions.weights.dtype.type(filled.weight)
         self._exceptions = self._centred(exceptions._replace(weights=excess))
-        self.mean = self._weighted_mean() if model.offsets else 0.0
+        self.mean = float(number(self._weighted_mean())) if model.offsets else 0.0
         is_shifted = centred or model.offsets
         self.matrix = (
             filled.matrix.minus(self._centres + self.mean) if is_shifted else filled.matrix
@@ -73,10 +74,10 @@ class CorrectedLayout(OffsetLayout):
         self.share_observed = 1 - filled.holes / math.prod(self.shape)
         self.is_weighted = filled.weight != 1 or len(excess) > filled.holes
         heavier = np.maximum(excess, 0)
-        added = float(np.einsum("i,i,i", heavier, *[self._exceptions.values] * 2, dtype=float))
-        uncentred = self.matrix.norm if centred else filled.matrix.norm
+        values = self._exceptions.values - self.mean
+        added = float(np.einsum("i,i,i", heavier, values, values, dtype=float))
         self.spread = math.sqrt(filled.weight * self.matrix.spread**2 + added)
-        self.norm = math.sqrt(filled.weight * uncentred**2 + added)
+        self.norm = math.sqrt(filled.weight * self.matrix.norm**2 + added) or abs(self.mean)
         self.work = 2.0 * self._row_count * self.matrix.cost + 2 * len(excess) * self.cell_cost
 
     def _centred(self, cells: Triples) -> Triples:
@@ -226,11 +227,15 @@ class CorrectedLayout(OffsetLayout):
         return own._replace(correct=address)
 
     def _lists_for(self, axis: int, mode: Mode) -> Lists:
-        """Filling the holes is no step of the paper's, so only an accelerated fit does it."""
-        lists = self._lists[axis]
+        """Filling the holes is no step of the paper's, so only an accelerated fit does it.
+
+        It shortens the step, and under a nonconvex regularizer a shorter step can get stuck.
+        """
+        lists, reg = self._lists[axis], self.model.regs[axis]
+        may_fill = mode is Mode.ACCELERATED and reg.is_convex
         if self.held is Held.FACTORS:
             goes_alone = np.ones(self.shape[axis], bool)
-        elif mode is not Mode.ACCELERATED and self.model.regs[axis].scope != COMPONENT:
+        elif not may_fill and reg.scope != COMPONENT:
             goes_alone = np.diff(lists.cells.indptr) > 0
         else:
             return lists
