@@ -24,7 +24,6 @@ INTERFACE = json.loads((RELEASE / "interface.json").read_text())
 STORED = zipfile.ZipFile(RELEASE / "stored.zip")
 EXPECTED = json.loads(STORED.read("expected.json"))
 WITH_CODE = ["Separable", "Coupled", "Custom", "custom result", "problem lasso", "lasso simulation"]
-RECENTRED = "ratings accelerated", "mixed accelerated"  # with one more move in each pause
 BACKTRACKING = "counts"  # the release padded its guesses of the curvature, and took other steps
 
 
@@ -105,12 +104,7 @@ def test_a_seeded_fit_has_the_same_iterates_also_from_a_checkpoint(name, tmp_pat
     assert epochs == [5, 6, 7, 8, 9, 10]
     released = np.array(EXPECTED["iterates"][name])
     for result in resumed, samples.fit(*name.split(), 10):
-        if name in RECENTRED:
-            problem = samples.PROBLEMS[name.split()[0]]()
-            start = np.hsplit(released, [problem.A.shape[0]])
-            assert problem.objective(result.X, result.Y) < 1.01 * problem.objective(*start)
-            np.testing.assert_allclose(samples.iterate(result), released, atol=0.03)
-        elif BACKTRACKING in name:
+        if BACKTRACKING in name:
             start = np.hsplit(released, [len(samples.COUNTS)])
             then = sp.solve(samples.PROBLEMS[BACKTRACKING](), init=start, max_epochs=0, tol=0)
             assert result.objective < then.objective + 0.01 * abs(then.objective)

@@ -26,6 +26,7 @@ from sapalm_lib.utils.arrays import Array
 
 _MOST_OFFSET_RIDGE = 5.0  # by default: as if each row and column had five more cells, at the mean
 _MOST_VISITS = 300  # updates of each row when Y is held, since the exact answer is then wanted
+_MANY_CELLS = 50  # in a row or a column
 # The highest ranks at which it pays to form a vector's Hessian: to eliminate, and to sweep.
 _MOST_ELIMINATED = 16
 _MOST_SWEPT = 80
@@ -120,11 +121,13 @@ class OffsetLayout(Layout):
         weights = [self.penalty_weights(axis) for axis in (0, 1)]
         if self.basis_work > allowance:
             return descent + ridges.change_scales(factors, mus, weights)
-        for axis, other in (0, 1), (1, 0):
-            offsets, ridge = self.offset_parts(x)[other], self.offset_ridges[other]
-            on_vectors = mus[axis] * weights[axis]
-            descent += ridges.recentre(factors[axis], factors[other], offsets, on_vectors, ridge)
-        descent += ridges.trade(self.offsets(x), self.offset_ridges)
+        # Updates move a mean between a factor and the offsets slowly where cells outweigh ridges.
+        if self.share_observed * max(self.shape) >= _MANY_CELLS:
+            for axis, other in (0, 1), (1, 0):
+                offsets, ridge = self.offset_parts(x)[other], self.offset_ridges[other]
+                on_own = mus[axis] * weights[axis]
+                descent += ridges.recentre(factors[axis], factors[other], offsets, on_own, ridge)
+            descent += ridges.trade(self.offsets(x), self.offset_ridges)
         return descent + ridges.change_basis(factors, mus, weights)
 
     def details(self) -> dict[str, object]:
