@@ -5,7 +5,7 @@ LOWEST := .venv/lowest
 # With UV=1, uv installs the packages. It is a minute faster, but ignores pip's settings.
 INSTALL := $(if $(UV),$(BIN)/uv pip install --python $(BIN)/python,$(BIN)/python -m pip install)
 
-.PHONY: figures test lint pytest test-lowest test-browser lab reference pins
+.PHONY: figures test lint pytest test-widths test-lowest test-browser lab reference pins
 
 # Pass flags on with, for example: make figures ARGS="--quick"
 figures: $(READY)
@@ -20,6 +20,10 @@ lint: $(READY)
 
 pytest: $(READY)
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+
+# The kernels' tests, compiled for each SIMD width that this processor can run.
+test-widths: $(READY)
+	$(BIN)/python tests/widths.py tests/kernels $(ARGS)
 
 # The tests again, with the lowest wheel of each dependency that pyproject.toml allows.
 # One test is left out: its reference, SciPy's nnls, fails on singular problems in SciPy 1.13.

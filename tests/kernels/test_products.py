@@ -1,12 +1,10 @@
-import os
 import platform
 import re
-import subprocess
-import sys
 
 import numba
 import numpy as np
 import pytest
+import widths
 from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.sparse import csr_array
@@ -91,10 +89,8 @@ def test_inner_loops_are_vector_code_with_their_sums_in_registers(dtype, suffix)
     assert any("broadcast" not in loop for loop in full), "F @ B.T"
 
 
-@pytest.mark.skipif(simd.VECTOR_BYTES < 32, reason="needs a processor that can play older ones")
-@pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx,+avx2,+fma"), ("generic", "")])
-def test_products_hold_on_narrower_vectors(cpu, features):
-    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "numpy and float64"]
-    environment = os.environ | {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
-    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+@pytest.mark.parametrize("width", [w for w in widths.available() if w < simd.VECTOR_BYTES])
+def test_products_hold_on_narrower_vectors(width):
+    chosen = "-q", __file__, "-k", "numpy and float64"
+    done = widths.pytest_at(width, *chosen, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout

@@ -21,9 +21,9 @@ def test_it_is_the_same_update(monkeypatch, order, is_wide, reg):
     problem = sp.Factorization(A, 3, **{"reg_x" if is_wide else "reg_y": reg})
     options = {"max_epochs": 4, "tol": 0, "seed": 0, "init": "random", "schedule": "synchronous"}
     shared = sp.solve(problem, threads=1, **options)
+    assert problem.layout.matrix.short_axis(3, 1) == (0 if is_wide else 1)
     monkeypatch.setattr(DenseMatrix, "short_axis", lambda *_: None)
     tiled = sp.solve(problem, threads=1, **options)
-    assert not np.array_equal(shared.X, tiled.X), "both fits took the same path"
     np.testing.assert_allclose(shared.X, tiled.X, atol=1e-8 * abs(tiled.X).max())
     np.testing.assert_allclose(shared.Y, tiled.Y, atol=1e-8 * abs(tiled.Y).max())
 

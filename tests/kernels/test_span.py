@@ -5,6 +5,7 @@ import pytest
 
 import sapalm_lib as sp
 from sapalm_lib import prox
+from sapalm_lib.kernels.complete import span
 from sapalm_lib.problems.factorization import tile_kernels
 
 BALL = prox.L2Ball(1.0, "component")
@@ -29,10 +30,12 @@ def data(columns, rank, dtype):
 def test_it_is_the_same_update(monkeypatch, columns, dtype, reg_x, reg_y, digits):
     problem = sp.Factorization(data(columns, 3, dtype), 5, reg_x=reg_x, reg_y=reg_y)
     options = {"threads": 1, "max_epochs": 5, "tol": 0, "seed": 0, "init": "random"}
+    spans, new_spans = [], span.new_spans
+    monkeypatch.setattr(span, "new_spans", lambda *a: spans.append(new_spans(*a)) or spans[-1])
     short = sp.solve(problem, **options)
+    assert any(own.outcome[0] > 0 for own, *_ in spans), "no update was made in the span"
     monkeypatch.setattr(tile_kernels, "_LEAST_FOR_SPAN", np.inf)
     full = sp.solve(problem, **options)
-    assert not np.array_equal(short.X, full.X), "both fits took the same path"
     np.testing.assert_allclose(short.X, full.X, atol=10.0**-digits * abs(full.X).max())
     assert np.array_equal(short.X.any(axis=1), full.X.any(axis=1))
 
