@@ -8,6 +8,7 @@ import json
 import os
 import pickle
 import re
+import runpy
 import subprocess
 import sys
 import warnings
@@ -20,8 +21,10 @@ import papermill
 import samples
 
 import sapalm_lib as sp
+from sapalm_lib import lab
 
 CHECKOUT = Path(sp.__file__).parents[1]
+REFERENCE = runpy.run_path(str(CHECKOUT / "docs" / "make_reference.py"))
 
 
 def parameters(function):
@@ -31,12 +34,9 @@ def parameters(function):
 
 
 def members(name, kind):
-    """A class's own public methods and properties."""
-    for member in dir(kind):
-        owner = next(c for c in kind.__mro__ if member in vars(c))
-        if not member.startswith("_") and owner.__module__.startswith("sapalm_lib"):
-            value = getattr(kind, member)
-            yield f"{name}.{member}", parameters(value) if inspect.isfunction(value) else None
+    """The methods and properties that the reference gives a class."""
+    for member, value in REFERENCE["public_members"](kind).items():
+        yield f"{name}.{member}", parameters(value) if inspect.isfunction(value) else None
 
 
 def signatures(module=sp, prefix=""):
@@ -45,7 +45,7 @@ def signatures(module=sp, prefix=""):
         if inspect.ismodule(thing):
             yield from signatures(thing, f"{name}.")
             continue
-        made_by_users = name not in ("Result", "ConvergenceWarning")
+        made_by_users = callable(thing) and name not in ("Result", "ConvergenceWarning")
         yield prefix + name, parameters(thing) if made_by_users else None
         if inspect.isclass(thing):
             yield from members(prefix + name, thing)
@@ -56,7 +56,8 @@ def notebook(path):
     cells = nbformat.read(path, 4).cells
     code = "\n".join(cell.source for cell in cells if cell.cell_type == "code")
     imports = re.findall(r"^(?:from|import) sapalm_lib.*", code, re.M)
-    modules = re.findall(r"(\w+)(?:,|$)", "\n".join(imports), re.M)
+    imports += re.findall(r"^\w+ = lab\.harness\(.*\)$", code, re.M)
+    modules = re.findall(r"(\w+)(?:,|$| = )", "\n".join(imports), re.M)
     used = re.findall(rf"(?<![\w./])(?:{'|'.join(modules)})\.\w+", code)
     defaults = {name: p["default"] for name, p in papermill.inspect_notebook(path).items()}
     return {"parameters": defaults, "imports": imports, "uses": sorted(set(used))}
@@ -84,15 +85,13 @@ def record_stored(archive, scratch):
         pickled = anonymous(pickle.dumps(thing))
         archive.writestr(f"pickles/{name}", pickled)
         expected["pickles"][name] = plain(samples.behaviour(pickle.loads(pickled)))
+    for name in samples.FITS:
+        samples.fit(*name.split(), 4, checkpoint=scratch)
+        archive.write(scratch, f"checkpoints/{name}")
+        scratch.unlink()
+        expected["iterates"][name] = samples.iterate(samples.fit(*name.split(), 10)).tolist()
     for problem in samples.PROBLEMS:
-        for method in samples.METHODS:
-            name = f"{problem} {method}"
-            samples.fit(problem, method, 4, checkpoint=scratch)
-            archive.write(scratch, f"checkpoints/{name}")
-            scratch.unlink()
-            whole = samples.fit(problem, method, 10)
-            expected["iterates"][name] = samples.iterate(whole).tolist()
-        whole.save(scratch)
+        samples.fit(problem, "accelerated", 10).save(scratch)
         archive.write(scratch, f"results/{problem}")
         expected["results"][problem] = plain(samples.behaviour(sp.load(scratch)))
         scratch.unlink()
@@ -102,7 +101,7 @@ def record_stored(archive, scratch):
 def record(folder):
     folder.mkdir()
     interface = {
-        "signatures": dict(signatures()),
+        "signatures": dict(signatures()) | dict(signatures(lab, "lab.")),
         "flags": sorted(set(re.findall(r"--\w+", run_all("--help")))),
         "jobs": [line.split()[0] for line in run_all("--list", "--full").splitlines()],
         "notebooks": {p.name: notebook(p) for p in sorted(CHECKOUT.glob("notebooks/*.ipynb"))},
@@ -110,11 +109,12 @@ def record(folder):
     (folder / "interface.json").write_text(json.dumps(interface) + "\n")
     with zipfile.ZipFile(folder / "stored.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         record_stored(archive, folder / "scratch")
-        copy = nbformat.read(CHECKOUT / "notebooks" / "21_your_data.ipynb", 4)
-        for cell in copy.cells:
-            if cell.cell_type == "code":
-                cell.outputs = []
-        archive.writestr("your_data.ipynb", nbformat.writes(copy))
+        for name in "00_algorithm.ipynb", "21_your_data.ipynb":
+            copy = nbformat.read(CHECKOUT / "notebooks" / name, 4)
+            for cell in copy.cells:
+                if cell.cell_type == "code":
+                    cell.outputs = []
+            archive.writestr(name[3:], nbformat.writes(copy))
         archive.write(CHECKOUT / "notebooks" / "sweep.yaml", "sweep.yaml")
         runs = next(CHECKOUT.glob("data/results/literal_d=10_*threads=1.csv"))
         archive.write(runs, f"data/results/{runs.name}")

@@ -71,11 +71,71 @@ METHODS = {
     "accelerated": {},
     "noisy": {"schedule": "cyclic", "noise": sp.noise.Minibatch(6), "step": sp.PaperStep(tau=3)},
 }
+FITS = [f"{problem} {method}" for problem in PROBLEMS for method in METHODS]
+
+
+def regression(b, **options):
+    features = pd.DataFrame(A[:, 1:], TABLE.index, [f"feature {j}" for j in range(13)])
+    return sp.Regression(features, b, **options)
+
+
+def few_holes():
+    rng = np.random.default_rng(1)
+    B = rng.standard_normal((90, 2)) @ rng.standard_normal((2, 50)) + rng.random((90, 50))
+    B[rng.random(B.shape) < 0.05] = np.nan
+    return sp.Factorization(B, 2, offsets=True, **both(prox.Ridge(1)))
+
+
+def implicit():
+    stored = scipy.sparse.csr_array(COUNTS * (COUNTS > 2))
+    weights = with_repeats(stored)
+    return sp.Factorization(stored, 2, weights=weights, unstored_weight=0.5, **both(prox.Ridge(1)))
+
+
+def own_value(x, data):
+    return 0.5 * ((data[0] @ x - data[1]) ** 2).sum()
+
+
+def own_gradient(j, x, data, out):
+    out[0] = (data[0][:, j] * (data[0] @ x - data[1])).sum()
+
+
+def own_problem():
+    data = A[:, 1:5].copy(), A[:, 0].copy()
+    functions = {"value": own_value, "gradient": own_gradient}
+    rest = {"block_lipschitz": (data[0] ** 2).sum(axis=0), "regs": prox.L1(0.1), "data": data}
+    return sp.Composite(np.zeros(4), [1] * 4, **functions, **rest)
+
+
+# These came with commit e0db620.
+GROUPS = [(["feature 0", "feature 3"], prox.GroupLasso(0.1)), (slice(5, 13), prox.L1(0.05))]
+PROBLEMS |= {
+    "kl": lambda: sp.Factorization(COUNTS, 2, loss=losses.KL(), **both(prox.NonNegative(0.1))),
+    "kl_holed": lambda: sp.Factorization(
+        COUNTS + 0 * HOLED, 2, loss=losses.KL(), **both(prox.NonNegative())
+    ),
+    "groups": lambda: regression(A[:, 0], reg=GROUPS, intercept=True),
+    "logistic": lambda: sp.Regression(
+        scipy.sparse.csr_array(COUNTS), A[:, 0] > 0, loss=losses.Logistic(), reg=prox.Ridge(0.1)
+    ),
+    "classes": lambda: regression(
+        A[:, 3:6].argmax(axis=1), loss=losses.Categorical(3), reg=prox.L1(0.05), intercept=True
+    ),
+    "few_holes": few_holes,
+    "implicit": implicit,
+    "own": own_problem,
+}
+METHODS |= {
+    "reduced": {"noise": sp.noise.VarianceReduced(6)},
+    "adaptive": {"threads": 3, "schedule": "synchronous", "step": "adaptive", "accelerate": False},
+}
+FITS += [f"{problem} {method}" for problem in list(PROBLEMS)[11:] for method in list(METHODS)[:2]]
+FITS += ["groups reduced", "logistic noisy", "own adaptive", "dense adaptive"]
 
 
 def fit(problem, method, epochs, **options):
     fixed = {"threads": 1, "seed": 0, "tol": 0, "progress": False}
-    return sp.solve(PROBLEMS[problem](), max_epochs=epochs, **fixed, **METHODS[method], **options)
+    return sp.solve(PROBLEMS[problem](), max_epochs=epochs, **fixed | METHODS[method] | options)
 
 
 def own_loss():
@@ -98,10 +158,11 @@ def objects():
     regs += [prox.GroupLasso(1)]
     each = [losses.Squared(), losses.Huber(2), losses.Absolute(), losses.Quantile(0.3)]
     each += [losses.Logistic(), losses.SquaredHinge(), losses.Poisson(), losses.Ordinal(3)]
-    each += [losses.Categorical(2)]
+    each += [losses.Categorical(2), losses.KL()]
     path = sp.selection.path(mixed(), [2, 0.5], max_epochs=5, tol=0, threads=1)
     made = {type(thing).__name__: thing for thing in regs + each}
-    made |= {f"problem {name}": make() for name, make in PROBLEMS.items() if name != "lasso"}
+    made |= {f"problem {name}": make() for name, make in PROBLEMS.items()}
+    search = {"ranks": [1, 2], "threads": 1, "progress": False}
     return made | {
         "result": fit("dense", "accelerated", 4),
         "mixed result": fit("mixed", "accelerated", 4),
@@ -116,6 +177,17 @@ def objects():
         "NMF": sp.NMF(3, random_state=0).fit(abs(A)),
         "SparsePCA": sp.SparsePCA(3, random_state=0).fit(HOLED),
         "GLRM": sp.GLRM(2, random_state=0).fit(TABLE),
+        "KL result": fit("kl", "accelerated", 4),
+        "regression result": fit("groups", "accelerated", 4),
+        "classes result": fit("classes", "accelerated", 4),
+        "regression simulation": sp.simulate(PROBLEMS["groups"](), tau=2, max_epochs=3, seed=0),
+        "reduced noise": sp.noise.VarianceReduced(8),
+        "KL NMF": sp.NMF(2, solver="mu", beta_loss="kullback-leibler", random_state=0).fit(COUNTS),
+        "beta NMF": sp.NMF(2, solver="mu", beta_loss=1.5, random_state=0).fit(COUNTS),
+        "consensus": sp.selection.consensus(abs(A), restarts=3, **search),
+        "KL consensus": sp.selection.consensus(COUNTS, restarts=3, loss=losses.KL(), **search),
+        "path": path,
+        "cross-validation": sp.selection.cross_validate(PROBLEMS["holed"](), folds=2, **search),
     }
 
 
@@ -126,19 +198,23 @@ def objects_with_code():
         "Coupled": prox.Coupled(lambda x, mu: 0.5 * mu * (x * x).sum(), shrink_vector, 2.0),
         "Custom": own_loss(),
         "custom result": sp.solve(sp.Factorization(A, 2, loss=own_loss()), max_epochs=2, tol=0),
-        "problem lasso": PROBLEMS["lasso"](),
         "lasso simulation": sp.simulate(PROBLEMS["lasso"](), tau=2, max_epochs=3, seed=0),
     }
 
 
 def behaviour(thing):
     """What a user can learn from the thing, as numbers and text."""
+    if isinstance(thing, pd.DataFrame):
+        fits = [fit for fit in thing.get("fit", []) if hasattr(fit, "epoch")]
+        numbers = thing.select_dtypes(["number", "bool"]).to_numpy(float)
+        return [list(thing), numbers, *(fact for fit in fits for fact in _about_fit(fit))]
     if hasattr(thing, "prox"):
         shrunk = thing.prox(A[:3, :4], 0.5)
         short = sp.solve(sp.Factorization(A, 3, **both(thing)), max_epochs=2, tol=0, **_PLAIN)
         return [repr(thing), shrunk, thing.value(shrunk), short.objective]
     if hasattr(thing, "decode"):
         u, a = A[:2, :2], np.array([0.0, 1.0])
+        u = abs(u) if isinstance(thing, losses.KL) else u
         return [repr(thing), thing.value(u, a), thing.gradient(u, a), thing.decode(u)]
     if hasattr(thing, "impute"):
         return [
@@ -171,6 +247,8 @@ def _about_fit(thing):
             list(map(str, thing.frames()[1].index)),
         ]
         facts += list(thing.offsets or [])
+    if hasattr(thing, "x") and np.any(thing.intercept):
+        facts += [thing.intercept, list(map(str, thing.labels[1]))]
     if hasattr(thing, "history"):
         facts += [thing.status, thing.seed, thing.history.to_numpy()]
     if hasattr(thing, "delays"):

@@ -1,13 +1,16 @@
 """Programs written against a release still run, and what they stored still opens."""
 
 import functools
+import inspect
 import json
 import pickle
+import pkgutil
 import re
 import sys
 import zipfile
 from pathlib import Path
 
+import nbformat
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,15 +19,27 @@ import samples
 from reference import ROOT, python
 
 import sapalm_lib as sp
+import sapalm_lib.lab
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(components died|scale of . is free)")
 
-RELEASE = Path(__file__).parent / "4aeb941"
-INTERFACE = json.loads((RELEASE / "interface.json").read_text())
-STORED = zipfile.ZipFile(RELEASE / "stored.zip")
-EXPECTED = json.loads(STORED.read("expected.json"))
+RELEASES = ["4aeb941", "e0db620"]
+FOLDERS = {release: Path(__file__).parent / release for release in RELEASES}
+INTERFACE = {r: json.loads((f / "interface.json").read_text()) for r, f in FOLDERS.items()}
+STORED = {release: zipfile.ZipFile(folder / "stored.zip") for release, folder in FOLDERS.items()}
+EXPECTED = {release: json.loads(zip.read("expected.json")) for release, zip in STORED.items()}
 WITH_CODE = ["Separable", "Coupled", "Custom", "custom result", "problem lasso", "lasso simulation"]
-BACKTRACKING = "counts"  # the release padded its guesses of the curvature, and took other steps
+
+
+def each(records, part):
+    """A case for each release, and each name in that part of its record."""
+    cases = [(release, name) for release in RELEASES for name in records[release][part]]
+    return pytest.mark.parametrize(("release", "name"), cases)
+
+
+def took_other_steps(release, name):
+    """The first release padded its guesses of the curvature, which the Poisson loss needs."""
+    return release == "4aeb941" and "counts" in name
 
 
 def assert_close(actual, expected):
@@ -40,10 +55,10 @@ def assert_behaves(thing, expected):
             assert_close(now, then)
 
 
-@pytest.mark.parametrize("name", INTERFACE["signatures"])
-def test_a_public_name_takes_the_arguments_that_it_took(name):
+@each(INTERFACE, "signatures")
+def test_a_public_name_takes_the_arguments_that_it_took(release, name):
     thing = functools.reduce(getattr, name.split("."), sp)
-    released = INTERFACE["signatures"][name]
+    released = INTERFACE[release]["signatures"][name]
     if released is None:
         return
     now = record.parameters(thing)
@@ -55,69 +70,87 @@ def test_a_public_name_takes_the_arguments_that_it_took(name):
     assert not [p for p in now if p not in released and "_empty" in p[2] and "VAR" not in p[1]]
 
 
-def test_run_all_has_its_flags_and_its_jobs():
-    assert set(INTERFACE["flags"]) <= set(re.findall(r"--\w+", record.run_all("--help")))
-    assert set(INTERFACE["jobs"]) <= set(record.run_all("--list", "--full").split())
+@pytest.mark.parametrize("release", RELEASES)
+def test_run_all_has_its_flags_and_its_jobs(release):
+    assert set(INTERFACE[release]["flags"]) <= set(re.findall(r"--\w+", record.run_all("--help")))
+    assert set(INTERFACE[release]["jobs"]) <= set(record.run_all("--list", "--full").split())
 
 
-@pytest.mark.parametrize("name", INTERFACE["notebooks"])
-def test_a_notebook_keeps_its_parameters_and_a_copy_of_it_finds_its_names(name):
-    released, namespace = INTERFACE["notebooks"][name], {}
+@each(INTERFACE, "notebooks")
+def test_a_notebook_keeps_its_parameters_and_a_copy_of_it_finds_its_names(release, name):
+    released, namespace = INTERFACE[release]["notebooks"][name], {}
     now = record.notebook(ROOT / "notebooks" / name)
     assert released["parameters"].items() <= now["parameters"].items()
     exec("\n".join(released["imports"] + released["uses"]), namespace)
 
 
-def test_a_users_copy_of_a_notebook_runs(clone):
-    STORED.extract("your_data.ipynb", clone)
-    options = ["-p", "model", "sparse_pca", "-p", "rank", "2", "-p", "output", "mine"]
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_users_copy_of_a_notebook_runs(release, clone):
+    STORED[release].extract("your_data.ipynb", clone)
+    options = ["-p", "model", "sparse_pca", "-p", "rank", "2", "-p", "output", release]
     done = python(clone, "-m", "papermill", "your_data.ipynb", "out.ipynb", *options)
     assert done.returncode == 0, done.stderr
-    assert sp.load(clone / "mine" / "penguins_sparse_pca_rank2" / "result.npz").Y.shape == (2, 5)
+    assert sp.load(clone / release / "penguins_sparse_pca_rank2" / "result.npz").Y.shape == (2, 5)
 
 
-@pytest.mark.parametrize("name", EXPECTED["pickles"])
-def test_a_pickle_opens_whole_and_can_be_pickled_again(name):
-    if name in WITH_CODE and list(sys.version_info[:2]) != EXPECTED["python"]:
+def test_a_copy_of_the_first_notebook_finds_the_functions_that_it_links_to():
+    cells = nbformat.reads(STORED["e0db620"].read("algorithm.ipynb").decode(), 4).cells
+    (links,) = (cell.source for cell in cells if "def link(" in cell.source)
+    namespace = {"inspect": inspect, "pkgutil": pkgutil, "Markdown": str}
+    exec(links, namespace)
+    assert len(namespace["rows"]) == 9
+
+
+@each(EXPECTED, "pickles")
+def test_a_pickle_opens_whole_and_can_be_pickled_again(release, name):
+    if name in WITH_CODE and list(sys.version_info[:2]) != EXPECTED[release]["python"]:
         pytest.skip("it holds the bytecode of another Python")
-    if b"StringDtype" in STORED.read(f"pickles/{name}") and pd.__version__.startswith("2."):
+    if b"StringDtype" in STORED[release].read(f"pickles/{name}") and pd.__version__.startswith(
+        "2."
+    ):
         pytest.skip("it holds text that only pandas 3 can unpickle")
-    thing = pickle.loads(STORED.read(f"pickles/{name}"))
-    expected = EXPECTED["pickles"][name]
-    if BACKTRACKING in name:
-        expected = record.plain(samples.behaviour(samples.PROBLEMS[BACKTRACKING]()))
+    thing = pickle.loads(STORED[release].read(f"pickles/{name}"))
+    expected = EXPECTED[release]["pickles"][name]
+    if took_other_steps(
+        release, name
+    ):  # the second release has the same problem, and today's steps
+        expected = EXPECTED["e0db620"]["pickles"][name]
     assert_behaves(thing, expected)
     assert_behaves(pickle.loads(pickle.dumps(thing)), expected)
 
 
-@pytest.mark.parametrize("name", EXPECTED["results"])
-def test_a_saved_result_opens_whole(name, tmp_path):
-    assert_behaves(sp.load(STORED.extract(f"results/{name}", tmp_path)), EXPECTED["results"][name])
+@each(EXPECTED, "results")
+def test_a_saved_result_opens_whole(release, name, tmp_path):
+    assert_behaves(
+        sp.load(STORED[release].extract(f"results/{name}", tmp_path)),
+        EXPECTED[release]["results"][name],
+    )
 
 
-@pytest.mark.parametrize("name", EXPECTED["iterates"])
-def test_a_seeded_fit_has_the_same_iterates_also_from_a_checkpoint(name, tmp_path):
-    checkpoint, epochs = STORED.extract(f"checkpoints/{name}", tmp_path), []
+@each(EXPECTED, "iterates")
+def test_a_seeded_fit_has_the_same_iterates_also_from_a_checkpoint(release, name, tmp_path):
+    checkpoint, epochs = STORED[release].extract(f"checkpoints/{name}", tmp_path), []
     resumed = samples.fit(
         *name.split(), 10, checkpoint=checkpoint, callback=lambda it: epochs.append(it.epoch)
     )
     assert epochs == [5, 6, 7, 8, 9, 10]
-    released = np.array(EXPECTED["iterates"][name])
+    released = np.array(EXPECTED[release]["iterates"][name])
     for result in resumed, samples.fit(*name.split(), 10):
-        if BACKTRACKING in name:
+        if took_other_steps(release, name):
             start = np.hsplit(released, [len(samples.COUNTS)])
-            then = sp.solve(samples.PROBLEMS[BACKTRACKING](), init=start, max_epochs=0, tol=0)
+            then = sp.solve(samples.PROBLEMS["counts"](), init=start, max_epochs=0, tol=0)
             assert result.objective < then.objective + 0.01 * abs(then.objective)
         else:
             assert_close(samples.iterate(result), released)
 
 
-def test_result_files_and_sweep_files_are_read(tmp_path):
+@pytest.mark.parametrize("release", RELEASES)
+def test_result_files_and_sweep_files_are_read(release, tmp_path):
     from sapalm_lib._lab import grids
 
     from sapalm_lib import _lab as lab
 
-    STORED.extractall(tmp_path)
+    STORED[release].extractall(tmp_path)
     settings = {"d": 10, "epochs": 16, "lam": 1.0, "n": 2000, "schedule": "sweep", "seed": 0}
     runs = lab.load_runs(tmp_path, "literal", [settings | {"threads": 1}])
     assert set(runs["epoch"]) == {16} and (runs["seconds"] > runs["tuned_seconds"]).all()
