@@ -23,7 +23,7 @@ pytest: $(READY)
 
 # The kernels' tests, compiled for each SIMD width that this processor can run.
 test-widths: $(READY)
-	$(BIN)/python tests/widths.py tests/kernels $(ARGS)
+	$(BIN)/python tests/widths.py tests/tuned $(ARGS)
 
 # The tests again, with the lowest wheel of each dependency that pyproject.toml allows.
 # One test is left out: its reference, SciPy's nnls, fails on singular problems in SciPy 1.13.

@@ -14,8 +14,8 @@ from typing import Any
 import sapalm_lib as sp
 from sapalm_lib import lab
 from sapalm_lib.losses.base import Loss
-from sapalm_lib.problems.base import Problem
 from sapalm_lib.prox.base import Regularizer
+from sapalm_lib.solver.problem import Problem
 
 PAGE = Path(__file__).with_name("reference.md")
 MODULES = [sp, sp.prox, sp.losses, sp.noise, sp.problems, sp.selection, sp.cluster, lab]

@@ -7,7 +7,7 @@ from sapalm_lib.files import read_matrix, read_ratings
 from sapalm_lib.problems.composite import Composite
 from sapalm_lib.problems.factorization.statement import Factorization
 from sapalm_lib.problems.regression.statement import Regression
-from sapalm_lib.solver.result import ConvergenceWarning, Result, load
+from sapalm_lib.results.result import ConvergenceWarning, Result, load
 from sapalm_lib.solver.simulate import simulate
 from sapalm_lib.solver.solve import solve
 from sapalm_lib.steps import PaperStep

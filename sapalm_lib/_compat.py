@@ -16,14 +16,14 @@ from sapalm_lib import losses, problems
 from sapalm_lib.inputs.data import checked_data
 from sapalm_lib.losses import for_labels, for_numbers
 from sapalm_lib.problems.factorization.low_rank import LowRankProblem
-from sapalm_lib.problems.factorization.model import Model
-from sapalm_lib.problems.factorization.observed_layout import ObservedLayout
 from sapalm_lib.problems.factorization.statement import Factorization
 from sapalm_lib.problems.generators import Planted
 from sapalm_lib.problems.regression.planted import PlantedRegression
-from sapalm_lib.solver.evaluation import Point
-from sapalm_lib.solver.result import Iterate
+from sapalm_lib.results.result import Iterate
+from sapalm_lib.results.trajectory import Point
 from sapalm_lib.solver.simulate import Simulation
+from sapalm_lib.tuned.factors.model import Model
+from sapalm_lib.tuned.observed.layout import ObservedLayout
 
 # Old module: the modules that now have its names, in the order to look.
 _HOMES: dict[str, list[str]] = {
@@ -37,8 +37,8 @@ _HOMES: dict[str, list[str]] = {
     "_files": ["files"],
     "_files.matrix": ["files.matrix_reader"],
     "_files.source": ["files.source"],
-    "_form": ["problems.factorization.model"],
-    "_history": ["solver.evaluation"],
+    "_form": ["tuned.factors.model", "results.decoding"],
+    "_history": ["results.trajectory"],
     "_kernels": [],
     "_kernels.cells": [],
     "_lab": ["lab"],
@@ -53,39 +53,58 @@ _HOMES: dict[str, list[str]] = {
     "_lab.running": ["lab.running"],
     "_lab.scaling": ["harness.scaling"],
     "_lab.sweeps": ["lab.sweeps"],
-    "_literal": ["problems.entrywise"],
+    "_literal": ["problems.factorization.entrywise"],
     "_loss": ["losses.base"],
     "_matrix": [],
     "_observations": [],
     "_observed": [],
     "_regression": [],
     "_regularizer": ["prox.base"],
-    "_result": ["solver.result"],
+    "_result": ["results.result"],
     "_saved": [],
     "_separable": ["prox.separable"],
     "_simulate": [],
     "_sparse": [],
     "_steps": ["steps"],
+    "problems.factorization.model": ["tuned.factors.model", "results.decoding"],
+    "solver.result": ["results.result"],
+    "kernels": [],
+    "kernels.complete": [],
+    "kernels.general": [],
+    "kernels.scheduling": [],
+}
+# A copy of notebook 00 makes links to functions in these, and checks that they have not moved.
+_LINKED = {
+    "kernels.complete.dense_products",
+    "kernels.complete.sweeps",
+    "kernels.complete.tile_loop",
+    "kernels.general.algorithm1",
+    "kernels.general.blocks",
+    "kernels.general.oracle",
+    "kernels.scheduling.choose",
+    "kernels.updates",
+    "problems.threads",
 }
 # Old name: its module and its name now.
 _RENAMED = {
-    "_columns.Columns": "inputs.column_losses.ColumnLosses",
+    "_columns.Columns": "results.decoding.ColumnLosses",
     "_complete.Complete": "_compat.SimpleNamespace",
     "_coupled._Compiled": "prox.coupled.CompiledLoops",
     "_coupled._round_inwards": "prox.coupled.round_inwards",
     "_estimators.table.Column": "estimators.mixed.column_coding.ColumnCoding",
     "_factorization.Factorization": "_compat.OldFactorization",
-    "_kernels.cells.Cells": "kernels.observed.compression.Compressed",
+    "_kernels.cells.Cells": "inputs.compressed.Compressed",
     "_matrix.DenseMatrix": "_compat.SimpleNamespace",
-    "_observations.Observations": "inputs.observed_cells.ObservedCells",
+    "_observations.Observations": "tuned.observed.observed_cells.ObservedCells",
     "_observed.Observed": "_compat.SimpleNamespace",
     "_observed.Options": "_compat.Options",
     "_regression.Regression": "_compat.OldRegression",
     "_result.Iterate": "_compat.OldIterate",
-    "_result.Judge": "solver.evaluation.Evaluator",
+    "_result.Judge": "solver.problem.Evaluator",
     "_saved._Lost": "losses.custom.Lost",
     "_simulate.Simulation": "_compat.OldSimulation",
     "_sparse.SparseMatrix": "_compat.SimpleNamespace",
+    "_steps.Rule": "steps.StepRule",
 }
 
 
@@ -173,6 +192,9 @@ def _look_up(old_module: str, name: str) -> object:
     if old_name in _HOMES:
         return _module(old_name)
     if not name.startswith("__"):
+        if old_module in _LINKED:
+            place = SimpleNamespace(__module__=f"sapalm_lib.{old_module}")
+            return SimpleNamespace(**vars(place), work=place)
         for home in map(_module, _HOMES[old_module]):
             if hasattr(home, name):
                 return getattr(home, name)
@@ -184,7 +206,7 @@ class _OldModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
     def find_spec(self, fullname: str, path: object, target: object = None) -> ModuleSpec | None:
         package, _, old_module = fullname.partition(".")
-        if package == "sapalm_lib" and old_module in _HOMES:
+        if package == "sapalm_lib" and (old_module in _HOMES or old_module in _LINKED):
             return ModuleSpec(fullname, self, is_package=True)
         return None
 

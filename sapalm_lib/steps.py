@@ -18,7 +18,7 @@ ADAPTIVE: Final = "adaptive"
 Noise = Gaussian | Minibatch | VarianceReduced | None
 
 
-class Rule(NamedTuple):
+class StepRule(NamedTuple):
     """What a kernel needs, as of epoch 0. The defaults give gamma_j = 1 / L_j and no noise."""
 
     damping: float = 1.0  # a c_k
@@ -31,7 +31,7 @@ class Rule(NamedTuple):
 
 
 @formula
-def rule_at(rule: Rule, epoch: int) -> Rule:
+def rule_at(rule: StepRule, epoch: int) -> StepRule:
     """The rule's values in this epoch.
 
     Time is counted in epochs, which is still Theta(k). Counted in single updates, the step
@@ -43,24 +43,24 @@ def rule_at(rule: Rule, epoch: int) -> Rule:
     batch = float(math.ceil(min(rule.batch * gain * (1 - 1e-12), 1e18)))
     damping = rule.damping * (epoch + 1.0) ** rule.growth
     sigma = rule.sigma / math.sqrt(gain)
-    return Rule(damping, rule.allowance, sigma, batch, 0.0, 0.0, rule.coupling)
+    return StepRule(damping, rule.allowance, sigma, batch, 0.0, 0.0, rule.coupling)
 
 
 @formula
-def step_size(rule: Rule, lipschitz: float) -> float:
+def step_size(rule: StepRule, lipschitz: float) -> float:
     """gamma_j, from the block's Lipschitz constant L_j."""
     inverse = rule.damping * (lipschitz + rule.allowance)
     return 1 / inverse if inverse != 0 else LONGEST_STEP
 
 
 @formula
-def with_delay(rule: Rule, delay: int) -> Rule:
+def with_delay(rule: StepRule, delay: int) -> StepRule:
     """An epoch's rule, for an update whose read has missed so many others."""
     damping = rule.damping * (1 + rule.coupling * delay)
-    return Rule(damping, rule.allowance, rule.sigma, rule.batch, 0.0, 0.0, 0.0)
+    return StepRule(damping, rule.allowance, rule.sigma, rule.batch, 0.0, 0.0, 0.0)
 
 
-def workers_at_once(rule: Rule, threads: int) -> int:
+def workers_at_once(rule: StepRule, threads: int) -> int:
     """As many as the shortened steps can use: together they move as far as all would."""
     return math.ceil(threads / (1 + rule.coupling * (threads - 1)) - 1e-9)
 
@@ -159,9 +159,9 @@ def make_rule(
     m: int,
     tau: float,
     lipschitz: Callable[[], float],
-) -> Rule:
+) -> StepRule:
     """The rule for m blocks. tau and lipschitz stand in for what the user left open."""
-    rule = Rule(
+    rule = StepRule(
         sigma=float(noise.sigma) if isinstance(noise, Gaussian) else 0.0,
         batch=float(noise.batch) if isinstance(noise, Minibatch | VarianceReduced) else 0.0,
         alpha=float(noise.alpha) if isinstance(noise, Gaussian | Minibatch) else 0.0,

@@ -12,10 +12,10 @@ import numba
 import numpy as np
 
 import sapalm_lib as sp
-from sapalm_lib.inputs.observed_cells import ObservedCells
 from sapalm_lib.problems.factorization.choice import cells_and_losses
 from sapalm_lib.problems.factorization.low_rank import LowRankProblem
-from sapalm_lib.problems.factorization.observed_layout import ObservedLayout
+from sapalm_lib.tuned.observed.layout import ObservedLayout
+from sapalm_lib.tuned.observed.observed_cells import ObservedCells
 
 ROOT = Path(__file__).parents[1]
 SCHEDULES = ["sweep", "random", "cyclic", "synchronous"]

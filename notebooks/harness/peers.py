@@ -22,7 +22,7 @@ from sapalm_lib.estimators import NMF, SparsePCA
 from sapalm_lib.estimators.base import LowRank
 from sapalm_lib.problems.factorization.low_rank import LowRankProblem
 from sapalm_lib.problems.factorization.statement import Factorization
-from sapalm_lib.solver.result import Result
+from sapalm_lib.results.result import Result
 from sapalm_lib.solver.settings import Settings
 from sapalm_lib.solver.solve import solve
 from sapalm_lib.utils.arrays import Array, Sparse

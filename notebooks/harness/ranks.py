@@ -18,7 +18,7 @@ import psutil
 from sapalm_lib import cluster
 from sapalm_lib.cluster import launch
 from sapalm_lib.cluster.block import Block
-from sapalm_lib.solver.result import Result
+from sapalm_lib.results.result import Result
 from sapalm_lib.utils.arrays import Array, Sparse
 
 Loader = Callable[[int, int], Array | Sparse]  # the rows of A from a start to a stop

@@ -24,8 +24,8 @@ from threadpoolctl import ThreadpoolController
 from harness import ladders, timing
 from sapalm_lib import lab, prox, read_matrix
 from sapalm_lib.lab.ratings import Predict, Ratings, from_coo
-from sapalm_lib.problems.factorization.model import Offsets, predictions
 from sapalm_lib.problems.factorization.statement import Factorization
+from sapalm_lib.results.decoding import Offsets, predictions
 from sapalm_lib.solver.solve import solve
 from sapalm_lib.utils.arrays import Array
 

@@ -9,10 +9,10 @@ from harness import timing
 from sapalm_lib.cluster.block import Block
 from sapalm_lib.cluster.loading import most_blocks
 from sapalm_lib.cluster.parameter_server import MOST_HOMES
-from sapalm_lib.inputs.dense_matrix import DenseMatrix
 from sapalm_lib.problems.factorization.statement import Factorization
-from sapalm_lib.problems.workers import Mode, Plan
-from sapalm_lib.steps import Rule
+from sapalm_lib.solver.workers import Mode, Plan
+from sapalm_lib.steps import StepRule
+from sapalm_lib.tuned.factors.dense_matrix import DenseMatrix
 from sapalm_lib.utils import parallel
 
 __all__ = ["MOST_HOMES", "most_blocks", "round_seconds", "tile_seconds", "typical"]
@@ -35,8 +35,8 @@ def tile_seconds(problem: Factorization, threads: int) -> tuple[int, float]:
     tiles = one_worker.shared.measures.shape[1]
     epochs = max(_TIMED_WORK // problem.rank, 1)
     with parallel.serial_blas():
-        one_worker.run(1, Rule())  # to warm up
-        seconds = timing.seconds(functools.partial(one_worker.run, 1 + epochs, Rule()))
+        one_worker.run(1, StepRule())  # to warm up
+        seconds = timing.seconds(functools.partial(one_worker.run, 1 + epochs, StepRule()))
     return tiles, seconds / epochs / tiles
 
 
@@ -44,11 +44,11 @@ def round_seconds(problem: Factorization, repeats: int = 7) -> tuple[float, floa
     """A rank's step on X with its sums, and its step on Y, if its share were this whole problem."""
     block = Block(DenseMatrix(problem.A), problem.layout.model, 1)
     block.x[:] = problem.start("random", np.random.default_rng(0), accelerate=False, threads=1)
-    step = functools.partial(block.step, block.Y.copy(), Rule(), Mode.PLAIN)
+    step = functools.partial(block.step, block.Y.copy(), StepRule(), Mode.PLAIN)
     sums = step()
     one_piece = np.array([0, block.Y.shape[1]])
 
     def step_on_y() -> None:
-        block.update_y(block.Y.copy(), sums, one_piece, Rule(), Mode.PLAIN)
+        block.update_y(block.Y.copy(), sums, one_piece, StepRule(), Mode.PLAIN)
 
     return typical(step, repeats), typical(step_on_y)

@@ -28,7 +28,7 @@ _SEPARATE_FITS = {
     "spca": [8, 16, 32, 64, 128, 256, 512, 1000],
 }
 
-Observer = Callable[[int, Array, Array], None]  # of the iterations so far, X and Y
+Watcher = Callable[[int, Array, Array], None]  # of the iterations so far, X and Y
 
 
 class Curve(NamedTuple):
@@ -146,7 +146,7 @@ def _ignore(iterations: int, X: Array, Y: Array) -> None:
 
 
 def _fit(
-    case: Case, way: _Way, iterations: int | None, observe: Observer = _ignore
+    case: Case, way: _Way, iterations: int | None, observe: Watcher = _ignore
 ) -> tuple[int, Factors]:
     """The iterations done and the factors of a whole call. None is its default limit."""
     options: dict[str, Any] = {"random_state": 0}
@@ -163,7 +163,7 @@ def _fit(
         return model.n_iter_, (W.T, model.components_)
 
 
-def _sparse_pca(case: Case, observe: Observer, **options: object) -> tuple[int, Factors]:
+def _sparse_pca(case: Case, observe: Watcher, **options: object) -> tuple[int, Factors]:
     """The call that its SparsePCA makes, which keeps only the directions of one factor."""
 
     def callback(state: dict[str, Any]) -> None:
@@ -176,7 +176,7 @@ def _sparse_pca(case: Case, observe: Observer, **options: object) -> tuple[int, 
 
 
 @contextlib.contextmanager
-def _observing_nmf(observe: Observer) -> Iterator[None]:
+def _observing_nmf(observe: Watcher) -> Iterator[None]:
     """Its NMF has no callback, so the last step of each solver's iteration is wrapped."""
     descend = _nmf._update_coordinate_descent
     multiply = _nmf._multiplicative_update_h

@@ -15,7 +15,7 @@ from harness import timing, yardsticks
 from sapalm_lib import losses, prox
 from sapalm_lib.losses.base import Loss
 from sapalm_lib.prox.base import Regularizer
-from sapalm_lib.solver.result import Iterate, Result
+from sapalm_lib.results.result import Iterate, Result
 from sapalm_lib.utils import parallel
 from sapalm_lib.utils.arrays import Array, Sparse
 

@@ -8,7 +8,7 @@ from typing import TypeVar
 from unittest import mock
 
 from harness import timing
-from sapalm_lib.solver.result import Result
+from sapalm_lib.results.result import Result
 from sapalm_lib.utils import parallel
 
 T = TypeVar("T")

@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sapalm_lib.inputs.matrix import LocalMatrix
-from sapalm_lib.kernels.complete import sweeps
-from sapalm_lib.kernels.scheduling.state import VIOLATION, Blocks, new_shared_state
-from sapalm_lib.problems.factorization.complete_layout import CompleteLayout
-from sapalm_lib.problems.factorization.model import Model
-from sapalm_lib.problems.factorization.tile_kernels import Tiling, most_sweeps
-from sapalm_lib.problems.threads import ThreadWorkers
-from sapalm_lib.problems.workers import Mode
 from sapalm_lib.prox.base import COMPONENT
-from sapalm_lib.steps import Rule
+from sapalm_lib.solver.state import VIOLATION, Blocks, new_shared_state
+from sapalm_lib.solver.threads import ThreadWorkers
+from sapalm_lib.solver.workers import Mode
+from sapalm_lib.steps import StepRule
+from sapalm_lib.tuned.complete import sweeps
+from sapalm_lib.tuned.complete.layout import CompleteLayout
+from sapalm_lib.tuned.complete.tile_kernels import Tiling, most_sweeps
+from sapalm_lib.tuned.factors.matrices import LocalMatrix
+from sapalm_lib.tuned.factors.model import Model
 from sapalm_lib.utils import jit, parallel
 from sapalm_lib.utils.arrays import Array
 
@@ -44,7 +44,7 @@ class Block:
         self._workers = {mode: self._workers_on_x(mode) for mode in Mode}
         self._workspace = sweeps.new_workspace(model.rank, (1, 1), self.Y.shape[1], matrix.dtype)
 
-    def step(self, Y: Array, rule: Rule, mode: Mode) -> Sums:
+    def step(self, Y: Array, rule: StepRule, mode: Mode) -> Sums:
         """Update X from this Y, and form the sums."""
         self.Y[:] = Y
         workers = self._workers[mode]
@@ -54,11 +54,11 @@ class Block:
         notes = np.array([self._reg_x.evaluate(self.X), workers.shared.measures[VIOLATION].sum()])
         return Sums((X @ X.T)[None], np.ascontiguousarray(P, np.float64), notes)
 
-    def update_y(self, Y: Array, sums: Sums, edges: Array, rule: Rule, mode: Mode) -> float:
+    def update_y(self, Y: Array, sums: Sums, edges: Array, rule: StepRule, mode: Mode) -> float:
         """Update Y in place, from the sums over all rows. Returns the violation of both factors."""
         dtype = self.matrix.dtype
         reg = self._reg_y.handle(len(Y))
-        sweep = jit.direct(sweeps.sweep_for(reg.scope), dtype)
+        sweep = jit.direct(sweeps.sweep_for(reg.scope))
         count = most_sweeps(self.matrix, self._layout.model, 1) if mode is Mode.ACCELERATED else 1
         P = sums.P.astype(dtype)
         G = sums.G.astype(dtype)

@@ -9,15 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from sapalm_lib.cluster.share import Phase, Report, Share
-from sapalm_lib.inputs.conversion import Labels
 from sapalm_lib.inputs.data import Fingerprint
-from sapalm_lib.inputs.matrix import Matrix, Moments
-from sapalm_lib.kernels.scheduling import state
-from sapalm_lib.kernels.scheduling.epochs import Totals
-from sapalm_lib.problems.factorization.complete_layout import MatrixLayout
-from sapalm_lib.problems.factorization.model import Model
-from sapalm_lib.problems.workers import EpochReport, Mode, Observer, Plan, Workers
-from sapalm_lib.steps import Rule
+from sapalm_lib.inputs.moments import Moments
+from sapalm_lib.results.labels import Labels
+from sapalm_lib.solver import state
+from sapalm_lib.solver.epochs import Totals
+from sapalm_lib.solver.workers import EpochReport, Mode, Plan, Watcher, Workers
+from sapalm_lib.steps import StepRule
+from sapalm_lib.tuned.complete.layout import MatrixLayout
+from sapalm_lib.tuned.factors.matrix import Matrix
+from sapalm_lib.tuned.factors.model import Model
 from sapalm_lib.utils.arrays import Array
 
 
@@ -94,7 +95,7 @@ class DistributedWorkers(Workers):
         blocks = state.Blocks(groups=np.array([0, self._share.rounds]), largest=0)
         super().__init__(state.new_shared_state(x, blocks, plan.schedule, layout.scale))
 
-    def work(self, until: int, rule: Rule, observer: Observer, deadline: float) -> None:
+    def work(self, until: int, rule: StepRule, watcher: Watcher, deadline: float) -> None:
         shared = self.shared
         began = self.clock.seconds
         phase = Phase(
@@ -106,7 +107,7 @@ class DistributedWorkers(Workers):
             seconds=deadline - began,
             threshold=shared.stopping[state.THRESHOLD] * shared.scale,
         )
-        reports = self._order(phase, observer)
+        reports = self._order(phase, watcher)
 
         rounds = self._share.rounds
         done = phase.first * rounds + sum(report.delays.total() for report in reports)
@@ -114,14 +115,14 @@ class DistributedWorkers(Workers):
         shared.counters[state.CLOSED] = done // rounds
         for report in reports:
             self._delays.update(report.delays)
-        self._report_epochs(reports, began, observer)
+        self._report_epochs(reports, began, watcher)
         self.stop(max(report.reason for report in reports))
 
-    def _order(self, phase: Phase, observer: Observer) -> list[Report]:
+    def _order(self, phase: Phase, watcher: Watcher) -> list[Report]:
         """Have the ranks work, and bring their factors into x."""
 
         def show(epoch: int, violation: float) -> None:
-            observer.poll(epoch, abs(violation) ** 0.5 / self.shared.scale)
+            watcher.poll(epoch, abs(violation) ** 0.5 / self.shared.scale)
 
         X, Y = self._layout.factors(self.shared.x)
         self._share.on_progress = show
@@ -136,7 +137,7 @@ class DistributedWorkers(Workers):
         Y[:] = reports[0].Y
         return reports
 
-    def _report_epochs(self, reports: list[Report], began: float, observer: Observer) -> None:
+    def _report_epochs(self, reports: list[Report], began: float, watcher: Watcher) -> None:
         """Only the last has an iterate, which the driver can fall back on after a divergence."""
         epochs = sorted(epoch for report in reports for epoch in report.epochs)
         seconds = began
@@ -147,5 +148,5 @@ class DistributedWorkers(Workers):
             objective = 0.5 * self._layout.norm**2 + epoch.objective
             is_kept = epoch is epochs[-1] and self._mode is not Mode.MEASURE
             x = self.shared.x.copy() if is_kept else None
-            observer.epoch_ended(EpochReport(epoch.number, seconds, totals, x, objective))
+            watcher.epoch_ended(EpochReport(epoch.number, seconds, totals, x, objective))
             self.shared.measures[state.VIOLATION, 0] = epoch.violation

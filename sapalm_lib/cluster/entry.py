@@ -7,10 +7,10 @@ from typing import Any
 
 from sapalm_lib.cluster import job, launch
 from sapalm_lib.cluster.loading import RowSource
-from sapalm_lib.problems.factorization.model import Model
 from sapalm_lib.prox.base import COMPONENT, Regularizer
 from sapalm_lib.prox.on_entries import checked_regularizer
-from sapalm_lib.solver.result import Result
+from sapalm_lib.results.result import Result
+from sapalm_lib.tuned.factors.model import Model
 from sapalm_lib.utils import checks, parallel
 
 _OPTIONS = [

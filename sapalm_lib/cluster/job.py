@@ -17,13 +17,13 @@ from sapalm_lib.cluster.loading import Rows, RowSource
 from sapalm_lib.cluster.parameter_server import ParameterServer
 from sapalm_lib.cluster.share import Share
 from sapalm_lib.inputs.data import Data, checked_data
-from sapalm_lib.inputs.matrix import LocalMatrix
 from sapalm_lib.problems.factorization.low_rank import LowRankProblem
-from sapalm_lib.problems.factorization.model import Model, free_scale_warning
-from sapalm_lib.problems.workers import Mode
-from sapalm_lib.solver.result import Result, contents_of, result_of
+from sapalm_lib.results.result import Result, contents_of, result_of
 from sapalm_lib.solver.solve import solve, warn_of_interruption
-from sapalm_lib.steps import Rule
+from sapalm_lib.solver.workers import Mode
+from sapalm_lib.steps import StepRule
+from sapalm_lib.tuned.factors.matrices import LocalMatrix, complete_matrix
+from sapalm_lib.tuned.factors.model import Model, free_scale_warning
 from sapalm_lib.utils import memory, parallel
 from sapalm_lib.utils.hashes import checksum
 
@@ -117,9 +117,10 @@ def _block(job: Job, rows: Rows, first: int, threads: int) -> tuple[Block, Block
 def _checked(rows: Rows, first: int) -> tuple[Data, LocalMatrix]:
     try:
         data = checked_data(rows)
-        if data.matrix is not None:
-            data.matrix.check_size()
-            return data, data.matrix
+        if data.is_complete:
+            matrix = complete_matrix(data)
+            matrix.check_size()
+            return data, matrix
     except ValueError as error:
         error.add_note(f"Rows are counted from row {first} of A.")
         raise
@@ -141,6 +142,6 @@ def _compile(rows: Rows, model: Model) -> None:
     memory.require_fit((1, 1), model.rank, zero.dtype, 3)
     _, matrix = _checked(scipy.sparse.csr_array(zero) if scipy.sparse.issparse(rows) else zero, 0)
     block = Block(matrix, model, 1)
-    sums = block.step(block.Y, Rule(), Mode.PLAIN)
-    block.update_y(block.Y, sums, np.arange(2), Rule(), Mode.PLAIN)
+    sums = block.step(block.Y, StepRule(), Mode.PLAIN)
+    block.update_y(block.Y, sums, np.arange(2), StepRule(), Mode.PLAIN)
     matrix.loss(block.X, block.Y, 1)

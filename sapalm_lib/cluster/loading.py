@@ -12,7 +12,7 @@ import scipy.sparse
 from sapalm_lib.files.binary import read_npy
 from sapalm_lib.files.source import Source
 from sapalm_lib.inputs.conversion import undamaged
-from sapalm_lib.inputs.sparse_matrix import CELL_COST
+from sapalm_lib.tuned.factors.sparse_matrix import CELL_COST
 from sapalm_lib.utils import checks
 from sapalm_lib.utils.arrays import Array, Sparse, npy_header
 

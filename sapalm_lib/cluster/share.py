@@ -13,15 +13,15 @@ from sapalm_lib.cluster.block import Block, Sums
 from sapalm_lib.cluster.communicator import Communicator
 from sapalm_lib.cluster.delay_bound import DelayBound
 from sapalm_lib.cluster.parameter_server import ParameterServer
-from sapalm_lib.problems.workers import Mode, Stop
-from sapalm_lib.steps import Rule
+from sapalm_lib.solver.workers import Mode, Stop
+from sapalm_lib.steps import StepRule
 from sapalm_lib.utils.arrays import Array
 
 
 class Phase(NamedTuple):
     """The work between two meetings of the ranks."""
 
-    rule: Rule
+    rule: StepRule
     mode: Mode
     first: int  # epoch
     until: int

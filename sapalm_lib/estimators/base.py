@@ -19,11 +19,11 @@ from sapalm_lib.inputs.conversion import UserMatrix, familiar
 from sapalm_lib.inputs.data import Data, checked_data
 from sapalm_lib.problems.factorization.extrapolation import wild_prediction_warning
 from sapalm_lib.problems.factorization.low_rank import LowRankProblem
-from sapalm_lib.problems.factorization.model import dead_components
-from sapalm_lib.solver.driver import Run
-from sapalm_lib.solver.result import Result
+from sapalm_lib.results.result import Result
+from sapalm_lib.solver.fit import Fit
+from sapalm_lib.solver.hooks.stopping import StopWhenStalled
 from sapalm_lib.solver.settings import Settings
-from sapalm_lib.solver.stopping import StallRule
+from sapalm_lib.tuned.factors.model import dead_components
 from sapalm_lib.utils import checks, parallel
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.parallel import MOST_THREADS
@@ -144,9 +144,9 @@ class LowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self, problem: LowRankProblem, settings: Settings, init: object
     ) -> tuple[Result, Array]:
         """The result, and the objective after each epoch."""
-        stopping = StallRule(checks.nonnegative("tol", self.tol))
+        stopping = StopWhenStalled(checks.nonnegative("tol", self.tol))
         # Ctrl-C is let through, so that it also ends a grid search.
-        result = Run(problem, settings, stopping, init).finish()
+        result = Fit(problem, settings, stopping, init).finish()
         if result.status == "diverged":
             raise FloatingPointError("The fit overflowed. Rescale X and any start, or use float64.")
         if result.status == "max_epochs":

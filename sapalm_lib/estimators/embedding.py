@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from sapalm_lib.inputs.column_losses import ColumnLosses
-from sapalm_lib.inputs.observed_cells import ObservedCells
 from sapalm_lib.inputs.triples import Triples
-from sapalm_lib.problems.factorization.model import SQUARED, Model, Offsets
-from sapalm_lib.problems.factorization.observed_layout import USUAL_VISITS, ObservedLayout
-from sapalm_lib.problems.factorization.offset_layout import Held
-from sapalm_lib.problems.workers import Mode, run_epochs
 from sapalm_lib.prox.base import Regularizer
-from sapalm_lib.steps import Rule
+from sapalm_lib.results.decoding import ColumnLosses, Offsets
+from sapalm_lib.solver.workers import Mode, run_epochs
+from sapalm_lib.steps import StepRule
+from sapalm_lib.tuned.factors.model import SQUARED, Model
+from sapalm_lib.tuned.observed.layout import USUAL_VISITS, ObservedLayout
+from sapalm_lib.tuned.observed.observed_cells import ObservedCells
+from sapalm_lib.tuned.observed.offset_layout import Held
 from sapalm_lib.utils import memory
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.parallel import ThreadCount
@@ -41,7 +41,7 @@ def embed(
     memory.require_fit(layout.shape, rank, layout.dtype, 1)
     offsets = None if shifts is None else Offsets(0.0, np.zeros(rows), shifts)
     x = layout.pack(reg.project(np.zeros((rank, rows))), Y, offsets)
-    run_epochs(layout.workers, x, Rule(), Mode.ACCELERATED, threads(USUAL_VISITS * layout.work))
+    run_epochs(layout.workers, x, StepRule(), Mode.ACCELERATED, threads(USUAL_VISITS * layout.work))
     X, _ = layout.factors(x)
     return np.array(X.T, cells.values.dtype)
 

@@ -17,13 +17,14 @@ from sapalm_lib.estimators.mixed.factor_analysis import FactorAnalysis
 from sapalm_lib.estimators.mixed.search import ALPHAS, Search
 from sapalm_lib.estimators.mixed.working_table import WorkingTable
 from sapalm_lib.inputs import conversion
-from sapalm_lib.inputs.column_losses import ColumnLosses, checked_losses
+from sapalm_lib.inputs.column_losses import check_cells, checked_losses, losses_for_cells
 from sapalm_lib.inputs.column_types import holds_ids
 from sapalm_lib.inputs.conversion import UserMatrix
 from sapalm_lib.inputs.data import checked_data
 from sapalm_lib.losses.base import Loss
 from sapalm_lib.losses.divergences import Divergence
-from sapalm_lib.solver.progress import Progress
+from sapalm_lib.results.decoding import ColumnLosses
+from sapalm_lib.results.progress import Progress
 from sapalm_lib.utils import checks, memory, parallel
 from sapalm_lib.utils.arrays import Array
 
@@ -206,7 +207,7 @@ class GLRM(LowRank):
         self._learn_columns(frame)
         numbers = self._numbers(frame)
         cells = checked_data(numbers, "X").cells()
-        columns = ColumnLosses.for_cells(list(self.losses_), cells, "X")
+        columns = losses_for_cells(list(self.losses_), cells, "X")
         if alpha is None and len(cells.values) < _FEWEST_TO_HOLD_OUT:
             alpha = _USUAL_ALPHA
 
@@ -289,7 +290,7 @@ class GLRM(LowRank):
 
     def _vectors(self, frame: pd.DataFrame) -> Array:
         numbers = self._numbers(frame)
-        self._decoder.columns.check(checked_data(numbers, "X").cells(), "X")
+        check_cells(self._decoder.columns, checked_data(numbers, "X").cells(), "X")
         with parallel.fitting(self._threads):
             return self._encoder.vectors(numbers.to_numpy(), self._threads)
 

@@ -16,8 +16,8 @@ from sapalm_lib.losses.base import Loss
 from sapalm_lib.losses.divergences import KL, Beta, Divergence
 from sapalm_lib.problems.factorization.choice import choose_layout
 from sapalm_lib.problems.factorization.low_rank import LowRankProblem
-from sapalm_lib.problems.factorization.model import SQUARED, Model, free_scale_warning
 from sapalm_lib.problems.factorization.nonnegative_rows import nonnegative_rows
+from sapalm_lib.tuned.factors.model import SQUARED, Model, free_scale_warning
 from sapalm_lib.utils import checks, parallel
 from sapalm_lib.utils.arrays import Array
 
@@ -186,7 +186,7 @@ class NMF(LowRank):
         self._largest_cell = _largest(data)
         # Under a divergence, solving each row would take as long as the fit.
         keeps_its_own = isinstance(loss, Divergence) and not wants_weights
-        weights = result.X.T if keeps_its_own and data.matrix is not None else None
+        weights = result.X.T if keeps_its_own and data.is_complete else None
         del result  # which holds three copies of the factors
 
         if weights is None:
@@ -243,7 +243,7 @@ class NMF(LowRank):
 
     def _weights(self, data: Data, H: Array) -> Array:
         lam, mu = self._penalty("alpha_W", self.alpha_W, H.shape[1])
-        W = nonnegative_rows(data, H, self._loss(), prox.NonNegative(lam, mu), self._threads)
+        W = nonnegative_rows(data, H, self._loss(), prox.NonNegative(lam, mu))
         holed = data.rows_with_holes()
         if len(holed):
             remedy = "Raise alpha_W, say to 0.01, or lower n_components."

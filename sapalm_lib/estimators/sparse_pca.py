@@ -14,16 +14,17 @@ from sapalm_lib.estimators.base import LowRank, Seed
 from sapalm_lib.estimators.embedding import embed, signed
 from sapalm_lib.inputs.conversion import UserMatrix
 from sapalm_lib.inputs.data import Data
-from sapalm_lib.inputs.matrix import Matrix
-from sapalm_lib.inputs.sparse_matrix import SparseMatrix
-from sapalm_lib.problems.factorization import starts
 from sapalm_lib.problems.factorization.choice import choose_layout, choose_rows, suits_working_set
 from sapalm_lib.problems.factorization.low_rank import LowRankProblem
-from sapalm_lib.problems.factorization.model import Model
 from sapalm_lib.prox.base import Regularizer
-from sapalm_lib.solver.driver import Run
+from sapalm_lib.solver.fit import Fit
+from sapalm_lib.solver.hooks.stopping import StopWhenStalled
 from sapalm_lib.solver.settings import Settings
-from sapalm_lib.solver.stopping import StallRule
+from sapalm_lib.tuned.factors import starts
+from sapalm_lib.tuned.factors.matrices import complete_matrix, filled_matrix
+from sapalm_lib.tuned.factors.matrix import Matrix
+from sapalm_lib.tuned.factors.model import Model
+from sapalm_lib.tuned.factors.sparse_matrix import SparseMatrix
 from sapalm_lib.utils import checks, parallel
 from sapalm_lib.utils.arrays import Array
 
@@ -236,8 +237,8 @@ class SparsePCA(LowRank):
     def _principal_axes(self, data: Data, start: list[Array], settings: Settings) -> list[Array]:
         """Without a penalty every basis of the best subspace fits alike, so this one is chosen."""
         plain = _problem(data, len(start[0]), prox.L1(0.0))
-        stopping = StallRule(checks.nonnegative("tol", self.tol))
-        fit = Run(plain, settings, stopping, start).finish()
+        stopping = StopWhenStalled(checks.nonnegative("tol", self.tol))
+        fit = Fit(plain, settings, stopping, start).finish()
         basis, triangle = np.linalg.qr(fit.X.T.astype(np.float64))
         left, values, axes = np.linalg.svd(triangle @ fit.Y, full_matrices=False)
         X, Y = map(np.zeros_like, start)
@@ -274,11 +275,11 @@ def _unit_rows(V: Array) -> Array:
 
 
 def _with_zeros_in_holes(data: Data) -> Matrix:
-    if data.matrix is not None:
-        return data.matrix
+    if data.is_complete:
+        return complete_matrix(data)
     if data.filled is not None:
-        filled = data.filled
-        return filled.matrix.minus(filled.means if data.centred else 0 * filled.means)
+        means = data.filled.means
+        return filled_matrix(data).minus(means if data.centred else 0 * means)
     cells = data.cells()
     return SparseMatrix(
         scipy.sparse.csr_array((cells.values, (cells.rows, cells.columns)), data.shape)

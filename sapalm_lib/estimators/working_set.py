@@ -9,13 +9,13 @@ import dataclasses
 import numpy as np
 
 from sapalm_lib.inputs.data import Data, checked_data
-from sapalm_lib.inputs.matrix import Matrix
 from sapalm_lib.problems.factorization.choice import choose_layout
 from sapalm_lib.problems.factorization.low_rank import LowRankProblem
-from sapalm_lib.problems.factorization.model import Model
-from sapalm_lib.solver.driver import Run
+from sapalm_lib.solver.fit import Fit
+from sapalm_lib.solver.hooks.stopping import StopWhenStalled
 from sapalm_lib.solver.settings import Settings
-from sapalm_lib.solver.stopping import StallRule
+from sapalm_lib.tuned.factors.matrix import Matrix
+from sapalm_lib.tuned.factors.model import Model
 from sapalm_lib.utils import wide
 from sapalm_lib.utils.arrays import Array
 
@@ -48,9 +48,11 @@ def descend(
         few = checked_data(data.A[:, np.flatnonzero(kept)], centred=True)
         problem = LowRankProblem(few, choose_layout(few, model))
         kept_norm = problem.layout.filled_matrix().norm
-        stopping = StallRule(tol / _STRICTER * (matrix.norm / (kept_norm or matrix.norm)) ** 2)
+        stopping = StopWhenStalled(
+            tol / _STRICTER * (matrix.norm / (kept_norm or matrix.norm)) ** 2
+        )
         brief = dataclasses.replace(settings, max_epochs=min(epochs, left), progress=False)
-        fit = Run(problem, brief, stopping, (X, Y[:, kept])).finish()
+        fit = Fit(problem, brief, stopping, (X, Y[:, kept])).finish()
         left_out = 0.5 * (matrix.norm**2 - kept_norm**2)
         objectives += list(left_out + stopping.objectives(int(fit.epoch), fit.objective))
 

@@ -10,11 +10,11 @@ import pandas as pd
 import scipy.sparse
 from numpy.typing import ArrayLike
 
+from sapalm_lib.results.labels import Labels
 from sapalm_lib.utils import checks, memory
 from sapalm_lib.utils.arrays import Array, Sparse
 
 UserMatrix: TypeAlias = ArrayLike | pd.DataFrame | Sparse
-Labels: TypeAlias = tuple[pd.Index, pd.Index]  # of the rows, and of the columns
 
 
 class NotNumbers(TypeError, ValueError):

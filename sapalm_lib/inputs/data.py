@@ -4,22 +4,26 @@ import dataclasses
 import functools
 import math
 import warnings
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from sapalm_lib.inputs import conversion, filled_matrix, triples
-from sapalm_lib.inputs.conversion import Labels, UserMatrix
-from sapalm_lib.inputs.filled_matrix import FilledMatrix
-from sapalm_lib.inputs.matrix import LocalMatrix
+from sapalm_lib.inputs import conversion, filling, triples
+from sapalm_lib.inputs.conversion import UserMatrix
+from sapalm_lib.inputs.filling import Filled
+from sapalm_lib.inputs.moments import Moments, moments_of
 from sapalm_lib.inputs.triples import Triples
 from sapalm_lib.inputs.weights import Weights, checked_weights
+from sapalm_lib.results.labels import Labels
 from sapalm_lib.utils import checks, parallel
 from sapalm_lib.utils.arrays import Array, Sparse, first_true, read_only
 from sapalm_lib.utils.hashes import checksum
+
+T = TypeVar("T")
 
 _MOST_VISITED = 2**24  # cells of a sparse matrix whose zeros may be written out
 
@@ -36,7 +40,7 @@ class Fingerprint(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """A checked, labelled matrix. Kernels take it as ``matrix``, ``filled`` or ``cells()``."""
+    """A checked, labelled matrix. Back ends take it whole, ``filled``, or as ``cells()``."""
 
     A: Array | Sparse  # floats, with NaN for a missing cell
     labels: Labels | None = None
@@ -72,30 +76,32 @@ class Data:
         return float(min(lows)), float(max(highs))
 
     @functools.cached_property
-    def matrix(self) -> LocalMatrix | None:
-        """For products with a factor. None unless every cell is observed, with a weight of 1."""
+    def moments(self) -> Moments:
+        """Of the stored cells."""
+        return moments_of(self.A)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether every cell is observed, with a weight of 1."""
         if self.weights is not None or self.zeros_missing or self.unstored_missing:
-            return None
-        matrix = filled_matrix.matrix_of(self.A)
-        if math.isnan(matrix.moments.squares):
-            return None
-        return matrix.minus(matrix.means) if self.centred else matrix
+            return False
+        return not math.isnan(self.moments.squares)
 
     @functools.cached_property
-    def filled(self) -> FilledMatrix | None:
+    def filled(self) -> Filled | None:
         """Before any centring. None unless most cells are observed, and have the same weight."""
         A = self.A
         if self.unstored_missing:
-            A = filled_matrix.with_nan_unstored(A)
+            A = filling.with_nan_unstored(A)
         if A is None:
             return None
-        return filled_matrix.filled(A, self.matrix is None, self.weights, self.labels)
+        return filling.filled_if_few(A, not self.is_complete, self._canonical_weights, self.labels)
 
     @functools.cached_property
     def means(self) -> Array:
         """Of each column's observed cells."""
-        if self.matrix is not None:
-            return self.matrix.means.astype(self.matrix.dtype)
+        if self.is_complete:
+            return (self.moments.column_sums / self.shape[0]).astype(self.A.dtype)
         if self.filled is not None:
             return self.filled.means.astype(self.A.dtype)
         return self._observed().column_means().astype(self.A.dtype)
@@ -108,10 +114,10 @@ class Data:
     def has_hole(self, axis: int) -> Array:
         """For each row (axis 0) or each column of unweighted data, whether a cell is missing."""
         size, depth = self.shape[axis], self.shape[1 - axis]
-        if self.matrix is not None:
+        if self.is_complete:
             return np.zeros(size, bool)
         if self.filled is not None:
-            holes = self.filled.exceptions
+            holes = self.filled.listed
             return np.bincount(holes.columns if axis else holes.rows, minlength=size) > 0
         if isinstance(self.A, np.ndarray):
             return np.asarray(np.isnan(self.A).any(axis=1 - axis))
@@ -134,7 +140,7 @@ class Data:
     def fingerprint(self, adds_repeats: bool) -> Fingerprint:
         """In format version 1, only least squares on every cell adds up repeats before hashing."""
         A = self.A
-        if self.with_repeats is not None and not (adds_repeats and self.matrix is not None):
+        if self.with_repeats is not None and not (adds_repeats and self.is_complete):
             A = self.with_repeats
         stored = 0 if isinstance(A, np.ndarray) or not self.zeros_missing else A.nnz
         fingerprint = Fingerprint(self.shape, checksum(A), self.zeros_missing, stored)
@@ -142,12 +148,24 @@ class Data:
             return fingerprint
         return fingerprint._replace(weights=self.weights.fingerprint())
 
+    def laid_out(self, make: Callable[..., T], *arguments: Hashable) -> T:
+        """make(self, *arguments), which is kept for later fits. It must not refer to these data."""
+        kept: dict[Hashable, T] = vars(self).setdefault("_laid_out", {})
+        if (make, arguments) not in kept:
+            kept[make, arguments] = make(self, *arguments)
+        return kept[make, arguments]
+
     def __getstate__(self) -> dict[str, object]:
         """Without what is derived."""
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
 
+    @functools.cached_property
+    def _canonical_weights(self) -> Weights | None:
+        """A fingerprint is of the weights as they were given."""
+        return self.weights.canonical() if self.weights else None
+
     def _observed(self) -> Triples:
-        weights = self.weights
+        weights = self._canonical_weights
         if isinstance(self.A, np.ndarray):
             cells = triples.of_array(self.A, self.labels)
         elif self.unstored_missing:
@@ -205,7 +223,7 @@ def checked_data(
         is_frame=frame is not None,
         with_repeats=with_repeats,
     )
-    if data.matrix is None or not math.isfinite(data.matrix.moments.squares):
+    if not (data.is_complete and math.isfinite(data.moments.squares)):
         _refuse_infinity(data, name)
     return data
 

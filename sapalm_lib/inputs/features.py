@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from sapalm_lib.inputs import conversion, sorting
-from sapalm_lib.inputs.conversion import Labels, UserMatrix
+from sapalm_lib.inputs import compressed, conversion
+from sapalm_lib.inputs.conversion import UserMatrix
 from sapalm_lib.inputs.data import as_floats
-from sapalm_lib.kernels.observed.compression import Unsorted
 from sapalm_lib.losses.base import Loss
 from sapalm_lib.losses.for_labels import Binary
+from sapalm_lib.results.labels import Labels
 from sapalm_lib.utils import memory, parallel
 from sapalm_lib.utils.arrays import Array, Sparse, first_true
 
@@ -79,10 +79,7 @@ def by_columns(A: Array | Sparse) -> Array | Sparse:
         return A if A.flags.f_contiguous else _copy_by_columns(A, A.dtype, 0)
     if A.format == "csc":
         return A
-    indptr = A.indptr.astype(np.int64)
-    indices = A.indices.astype(np.int32, copy=False)
-    cells = Unsorted(indices, np.empty(0, np.int32), indptr, A.data, np.empty(0, A.dtype))
-    other = sorting.compressed(cells, A.shape[1])
+    other = compressed.transposed(compressed.as_stored(A), A.shape[1])
     return scipy.sparse.csc_array((other.values, other.indices, other.indptr), A.shape)
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sapalm_lib.inputs.conversion import Labels
+from sapalm_lib.results.labels import Labels
 from sapalm_lib.utils.arrays import Array, Sparse, first_true
 
 MOST_WEIGHT = 1e15
@@ -73,6 +73,12 @@ def at(A: Array | Sparse, rows: Array, columns: Array, labels: Labels | None) ->
     values = np.asarray(A[rows, columns]) if len(rows) else np.empty(0, A.dtype)
     rows, columns = (np.asarray(side, np.int32) for side in (rows, columns))
     return Triples((A.shape[0], A.shape[1]), rows, columns, values, values[:0], labels)
+
+
+def refuse_no_cells(count: int) -> None:
+    """Given how many are observed."""
+    if not count:
+        raise ValueError("A has no observed cell. Pass at least one that is not missing.")
 
 
 def joined(first: Triples, second: Triples) -> Triples:

@@ -23,6 +23,12 @@ class Weights(NamedTuple):
     table: Array | Sparse
     unstored: float = 0.0  # the weight of the cells that a sparse table leaves out
 
+    def canonical(self) -> "Weights":
+        """With each cell of a sparse table once, as all but ``fingerprint`` need it."""
+        if isinstance(self.table, np.ndarray):
+            return self
+        return self._replace(table=conversion.canonical(self.table))
+
     def of(self, rows: Array, columns: Array) -> Array:
         """The weights of these cells."""
         table = self.table
@@ -30,7 +36,6 @@ class Weights(NamedTuple):
             return np.asarray(table[rows % len(table), columns % table.shape[1]])
         if not len(rows):
             return np.empty(0)
-        table = conversion.canonical(table)
         picked = np.asarray(table[rows, columns])
         if not self.unstored:
             return picked
@@ -54,7 +59,7 @@ class Weights(NamedTuple):
     ) -> tuple[Array, Array, Array] | None:
         """The rows, columns and weights of the cells with another weight, unless they are more."""
         if not isinstance(self.table, np.ndarray) and usual == self.unstored:
-            stored = conversion.canonical(self.table).tocoo(copy=False)
+            stored = self.table.tocoo(copy=False)
             differs = stored.data != usual
             cells = stored.row[differs], stored.col[differs], stored.data[differs]
             return cells if differs.sum() <= most else None
@@ -73,7 +78,7 @@ class Weights(NamedTuple):
     def _dense(self) -> Array:
         if isinstance(self.table, np.ndarray):
             return self.table
-        stored = conversion.canonical(self.table).tocoo(copy=False)
+        stored = self.table.tocoo(copy=False)
         table = np.full(stored.shape, self.unstored, stored.dtype)
         table[stored.row, stored.col] = stored.data
         return table

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sapalm_lib.lab.datasets import sides
-from sapalm_lib.solver import plots
-from sapalm_lib.solver.result import Iterate, Result
+from sapalm_lib.results import plots
+from sapalm_lib.results.result import Iterate, Result
 from sapalm_lib.solver.simulate import Simulation
 from sapalm_lib.utils.arrays import Array
 

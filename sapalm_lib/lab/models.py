@@ -17,7 +17,7 @@ from sapalm_lib.lab.datasets import Dataset
 from sapalm_lib.losses import KL
 from sapalm_lib.losses.base import Loss
 from sapalm_lib.problems.factorization.statement import Factorization
-from sapalm_lib.solver.result import ConvergenceWarning, Result
+from sapalm_lib.results.result import ConvergenceWarning, Result
 
 __all__ = ["checked_model", "glrm_problem", "glrm_tables", "problem"]
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from sapalm_lib.files import read_ratings
-from sapalm_lib.problems.factorization.model import predictions
+from sapalm_lib.results.decoding import predictions
 from sapalm_lib.utils.arrays import Array, Sparse
 
 __all__ = ["Ratings", "penalties", "planted", "read_triples"]

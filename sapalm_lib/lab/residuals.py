@@ -10,8 +10,8 @@ from sapalm_lib.inputs import triples
 from sapalm_lib.lab.drawing import COLOURS
 from sapalm_lib.losses import KL, Squared
 from sapalm_lib.problems.factorization.statement import Factorization
-from sapalm_lib.solver import plots
-from sapalm_lib.solver.result import Result
+from sapalm_lib.results import plots
+from sapalm_lib.results.result import Result
 from sapalm_lib.utils.arrays import Array
 
 __all__ = ["plot", "sample", "scores"]

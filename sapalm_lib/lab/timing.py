@@ -11,7 +11,7 @@ import psutil
 
 from sapalm_lib.lab import contention
 from sapalm_lib.lab.hardware import cores
-from sapalm_lib.solver.result import Result
+from sapalm_lib.results.result import Result
 
 T = TypeVar("T")
 

@@ -10,27 +10,26 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sapalm_lib.kernels.general import oracle
-from sapalm_lib.kernels.scheduling.state import SIZE
 from sapalm_lib.noise import VarianceReduced
-from sapalm_lib.problems.base import Problem, Sizes, stationarity, typical_share
-from sapalm_lib.problems.block_regularizers import BlockRegularizers, numbered
-from sapalm_lib.problems.compiled_functions import CompiledFunctions, Packed, signatures
-from sapalm_lib.problems.control import Overlap
-from sapalm_lib.problems.general_workers import NO_ANCHOR, GeneralWorkers
 from sapalm_lib.problems.gradient_check import gradient_errors
-from sapalm_lib.problems.variance_reduction import Smooth, VarianceReduction
-from sapalm_lib.problems.workers import Fault, Plan, Workers
 from sapalm_lib.prox.base import Regularizer
 from sapalm_lib.prox.on_entries import checked_regularizer
-from sapalm_lib.steps import ADAPTIVE, Noise, Rule, Step
+from sapalm_lib.solver import oracle
+from sapalm_lib.solver.adapters import CompiledFunctions, Packed, signatures
+from sapalm_lib.solver.blocks import BlockRegularizers, numbered
+from sapalm_lib.solver.general import GeneralProblem
+from sapalm_lib.solver.oracle import Anchor
+from sapalm_lib.solver.problem import Sizes, stationarity, typical_share
+from sapalm_lib.solver.state import SIZE
+from sapalm_lib.solver.workers import Fault
+from sapalm_lib.steps import Noise, StepRule
 from sapalm_lib.utils import checks, jit, parallel
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.hashes import digest
 from sapalm_lib.utils.jit import Function
 
 
-class Composite(Problem):
+class Composite(GeneralProblem):
     """The paper's general problem, stated through functions of your own.
 
     It minimizes f(x) + sum_j r_j(x_j), where the flat vector x is cut into consecutive blocks x_j,
@@ -67,8 +66,6 @@ class Composite(Problem):
         that it draws with the worker's NumPy Generator ``rng``. Only ``noise.Minibatch`` and
         ``noise.VarianceReduced`` need it.
     """
-
-    is_general = True
 
     def __init__(
         self,
@@ -124,7 +121,7 @@ class Composite(Problem):
         That is the length of a proximal gradient step from x, relative to the length of x. Both
         weigh block j by L_j, which frees the measure of the scales of f and x.
         """
-        return stationarity(self, self._checked("x", x), Rule(), 1)
+        return stationarity(self, self._checked("x", x), StepRule(), 1)
 
     def check_gradient(self, x: ArrayLike | None = None, *, tol: float = 1e-5) -> float:
         """Compare the gradient with central differences of the value, in up to 200 blocks.
@@ -184,40 +181,18 @@ class Composite(Problem):
             raise ValueError("The objective is not finite at init. Start somewhere else.")
         return x
 
-    def workers(self, x: Array, plan: Plan) -> Workers:
-        threads = parallel.for_one_pass(self.work, plan.threads)
-        control = self.variance_reduction(x, plan.step, plan.noise, plan.overlap, threads)
-        anchor = control.anchor if control else NO_ANCHOR
-        new_data = functools.partial(self.new_data, plan.noise)
-        workers = GeneralWorkers(
-            self.functions.for_kernels, self.regs, new_data, x, self.scale, plan, anchor
-        )
-        workers.control = control
-        return workers
-
     def new_data(self, noise: Noise) -> Packed:
-        """What one worker's calls of the functions receive, in a fit with this noise."""
         return self.functions.packed(self._data)
 
-    def variance_reduction(
-        self, x: Array, step: Step, noise: Noise, overlap: Overlap, threads: int
-    ) -> VarianceReduction | None:
-        """The control that this noise needs, if any."""
-        if not isinstance(noise, VarianceReduced):
-            return None
-        self._prepare_anchors(x)
-        smooth = Smooth(
-            objective=functools.partial(self.repaired_value, threads=threads),
-            linearize=functools.partial(self.linearize, threads=threads),
-            sizes=self.regs.sizes,
-        )
-        return VarianceReduction(smooth, x, self.scale, overlap, adapts=step == ADAPTIVE)
+    def new_anchor(self, x: Array, noise: Noise) -> Anchor:
+        if isinstance(noise, VarianceReduced):
+            self._prepare_anchors(x)
+        return super().new_anchor(x, noise)
 
     def value(self, x: Array, threads: int) -> float:
         return self._smooth_value(x) + self.regs.value(x)
 
     def linearize(self, x: Array, threads: int) -> tuple[Array, Array]:
-        """The exact gradient, and L_j for each block."""
         gradient = np.empty_like(x)
         constants = np.empty(self.m)
         functions = self.functions.for_kernels
@@ -239,9 +214,6 @@ class Composite(Problem):
         )
         return float(self._block_constants(x, threads).sum())
 
-    def repair(self, x: Array) -> None:
-        self.regs.project(x)
-
     def sizes(self, x: Array, threads: int) -> Sizes:
         squares = self._block_constants(x, threads).repeat(self.regs.sizes) * x**2
         unit = max(math.sqrt(squares.sum()), self.scale)
@@ -249,10 +221,6 @@ class Composite(Problem):
 
     def variables(self, x: Array) -> dict[str, Array]:
         return {"x": x}
-
-    def as_stated(self, path: Array) -> Array:
-        """Flat vectors, in the last axis, in the variables of the user's own statement."""
-        return path
 
     def summary(self) -> dict[str, object]:
         return {
@@ -318,9 +286,9 @@ class Composite(Problem):
                 if not math.isfinite(self.value(x, 1)):
                     raise Fault("the objective is not finite")
                 # The floor matters only where the solution is zero.
-                self._scale = 1e-3 * math.sqrt(self.measure(x, Rule(), 1)[SIZE].sum())
+                self._scale = 1e-3 * math.sqrt(self.measure(x, StepRule(), 1)[SIZE].sum())
                 if self.can_sample:
-                    self.measure(x, Rule(batch=2.0), 1)
+                    self.measure(x, StepRule(batch=2.0), 1)
         except Fault as fault:
             raise ValueError(
                 f"At x0, {fault}. Check x0, data and the functions; a gradient must fill all "

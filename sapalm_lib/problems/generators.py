@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from sapalm_lib import prox
-from sapalm_lib.problems import entrywise
 from sapalm_lib.problems.composite import Composite
 from sapalm_lib.problems.factorization.statement import Factorization
 from sapalm_lib.problems.regression.planted import PlantedRegression, planted
@@ -91,8 +90,8 @@ def literal(problem: Factorization, init: object = "random", seed: int = 0) -> C
         raise TypeError(f"literal takes a Factorization, not {type(problem).__name__}.")
     rng = np.random.default_rng(checks.integer("seed", seed, 0)).spawn(1)[0]
     x = problem.start(init, rng, accelerate=False, threads=1)
-    lipschitz = entrywise.in_float64(problem).lipschitz(x, np.random.default_rng(0), 1)
-    return entrywise.as_composite(problem, x, lipschitz or None)
+    lipschitz = problem.in_float64().lipschitz(x, np.random.default_rng(0), 1)
+    return problem.as_general(x, lipschitz or None)
 
 
 class Planted(Factorization):

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from sapalm_lib.solver import plots
+from sapalm_lib.results import plots
 from sapalm_lib.utils import checks
 
 if TYPE_CHECKING:

@@ -8,9 +8,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from sapalm_lib.inputs.column_losses import ColumnLosses
+from sapalm_lib.inputs.column_losses import check_cells
 from sapalm_lib.inputs.data import Data
-from sapalm_lib.inputs.observed_cells import ObservedCells
 from sapalm_lib.inputs.triples import Triples
 from sapalm_lib.inputs.weights import Weights
 from sapalm_lib.losses.divergences import Divergence
@@ -19,13 +18,15 @@ from sapalm_lib.problems.factorization.choice import (
     choose_layout,
     suits_corrections,
 )
-from sapalm_lib.problems.factorization.corrected_layout import CorrectedLayout
-from sapalm_lib.problems.factorization.divergence_layout import divergence_of
 from sapalm_lib.problems.factorization.low_rank import LowRankProblem
-from sapalm_lib.problems.factorization.model import Regularizers
-from sapalm_lib.problems.factorization.observed_layout import ObservedLayout
 from sapalm_lib.problems.factorization.statement import Factorization
-from sapalm_lib.solver.result import Iterate
+from sapalm_lib.results.decoding import ColumnLosses
+from sapalm_lib.results.result import Iterate
+from sapalm_lib.tuned.complete.corrected_layout import CorrectedLayout
+from sapalm_lib.tuned.divergence.layout import divergence_of
+from sapalm_lib.tuned.factors.model import Regularizers
+from sapalm_lib.tuned.observed.layout import ObservedLayout
+from sapalm_lib.tuned.observed.observed_cells import ObservedCells
 from sapalm_lib.utils import checks
 from sapalm_lib.utils.arrays import Array
 
@@ -113,7 +114,7 @@ def held_out(problem: Factorization, validation: Validation, seed: int) -> Split
     cells, columns = cells_and_losses(problem.data, problem.layout.model)
     if isinstance(validation, tuple | list) and len(validation) == 3:
         held = _given(cells, *validation)
-        columns.check(held, "validation")
+        check_cells(columns, held, "validation")
         is_held = np.isin(_flat_positions(cells), _flat_positions(held))
         return Split(problem, columns, cells.subset(~is_held), held)
     if not (isinstance(validation, float | np.floating) and 0 < validation < 1):

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sapalm_lib.problems.factorization.low_rank import LowRankProblem
-from sapalm_lib.problems.workers import Stop
-from sapalm_lib.solver.driver import Run
+from sapalm_lib.solver.fit import Fit
+from sapalm_lib.solver.hooks.stopping import StopWhenStalled
 from sapalm_lib.solver.settings import Settings
-from sapalm_lib.solver.stopping import StallRule
+from sapalm_lib.solver.workers import Stop, Watcher, Workers
 from sapalm_lib.utils import parallel
 from sapalm_lib.utils.arrays import Array
 
@@ -68,20 +68,22 @@ class Restarts:
             schedule="sweep",
             keeps_history=False,
         )
-        run = _CancellableRun(self.problem, settings, StallRule(self._tol), "random")
-        run.is_cancelled = self._is_cancelled
-        result = run.finish()
+        fit = Fit(self.problem, settings, StopWhenStalled(self._tol), "random")
+        fit.run.watchers.append(_Cancellation(fit.run.workers, self._is_cancelled))
+        result = fit.finish()
         if result.status == "diverged":
             raise FloatingPointError("A fit overflowed. Rescale A, or use float64.")
         if result.status != "interrupted":
             self._done[number] = Restart(result.Y.copy(), result.objective)
 
 
-class _CancellableRun(Run):
+class _Cancellation(Watcher):
     """Ctrl-C reaches only the calling thread, which passes it on by this event."""
 
-    is_cancelled: threading.Event
+    def __init__(self, workers: Workers, is_cancelled: threading.Event) -> None:
+        self._workers = workers
+        self._is_cancelled = is_cancelled
 
     def poll(self, epoch: int, stationarity: float) -> None:
-        if self.is_cancelled.is_set():
-            self.workers.stop(Stop.INTERRUPTED)
+        if self._is_cancelled.is_set():
+            self._workers.stop(Stop.INTERRUPTED)

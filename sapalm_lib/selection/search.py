@@ -11,13 +11,13 @@ import pandas as pd
 
 from sapalm_lib import prox
 from sapalm_lib.problems.factorization.low_rank import LowRankProblem
-from sapalm_lib.problems.factorization.model import Regularizers
 from sapalm_lib.problems.factorization.statement import Factorization
 from sapalm_lib.prox.base import Regularizer
 from sapalm_lib.prox.on_entries import checked_regularizer
+from sapalm_lib.results.result import ConvergenceWarning, Iterate, Result, final_iterate
 from sapalm_lib.selection.holdout import Split, Validation, folds_of, held_out
-from sapalm_lib.solver.result import ConvergenceWarning, Iterate, Result, final_iterate
 from sapalm_lib.solver.solve import solve
+from sapalm_lib.tuned.factors.model import Regularizers
 from sapalm_lib.utils import checks
 
 Number = TypeVar("Number", int, float)

@@ -1,32 +1,29 @@
 """``consensus``: choosing the rank of an NMF by what recurs over many restarts."""
 
-import functools
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from sapalm_lib.inputs.conversion import UserMatrix
-from sapalm_lib.inputs.counts import Counts
 from sapalm_lib.inputs.data import Data, checked_data
 from sapalm_lib.losses import KL
 from sapalm_lib.losses.base import Loss
 from sapalm_lib.problems.factorization.choice import choose_layout
-from sapalm_lib.problems.factorization.divergence_layout import DivergenceLayout
-from sapalm_lib.problems.factorization.layout import Layout
 from sapalm_lib.problems.factorization.low_rank import LowRankProblem
-from sapalm_lib.problems.factorization.model import SQUARED, Model
 from sapalm_lib.problems.factorization.nonnegative_rows import nonnegative_rows
 from sapalm_lib.prox import NonNegative
+from sapalm_lib.results.progress import Progress
+from sapalm_lib.results.result import ConvergenceWarning, Iterate
+from sapalm_lib.results.trajectory import Point, Record
 from sapalm_lib.selection.clusters import recurring
 from sapalm_lib.selection.restarts import Restarts
 from sapalm_lib.selection.search import checked_ranks
-from sapalm_lib.solver.evaluation import Evaluator, Point, Record
-from sapalm_lib.solver.progress import Progress
-from sapalm_lib.solver.result import ConvergenceWarning, Iterate
-from sapalm_lib.steps import Rule
+from sapalm_lib.solver.problem import Evaluator
+from sapalm_lib.steps import StepRule
+from sapalm_lib.tuned.factors.model import SQUARED, Model
 from sapalm_lib.utils import checks, memory, parallel
 from sapalm_lib.utils.arrays import Array
 
@@ -97,13 +94,15 @@ def consensus(
     shown = None if progress is None else checks.flag("progress", progress)
     with parallel.fitting(cores):
         data = _checked_data(A, ranks[-1], restarts)
-        problems = _problems(data, loss, ranks)
 
     bar = Progress(shown, len(ranks) * restarts, unit="fit")
     rows: list[dict[str, object]] = []
     fits = None
     try:
-        for problem in problems:
+        for rank in ranks:
+            with parallel.fitting(cores):
+                layout = choose_layout(data, Model(rank, (NonNegative(), NonNegative()), [loss]))
+            problem = LowRankProblem(data, layout)
             fits = Restarts(problem, seed, *stop)
             with parallel.fitting(1):
                 fits.run(restarts, cores, lambda done: bar.advance(len(rows) * restarts + done))
@@ -138,29 +137,17 @@ def _checked_data(A: UserMatrix, rank: int, restarts: int) -> Data:
     return data
 
 
-def _problems(data: Data, loss: Loss, ranks: list[int]) -> Iterable[LowRankProblem]:
-    """For each rank in turn, on cells that are laid out once."""
-    lay_out: Callable[[Model], Layout] = functools.partial(choose_layout, data)
-    if isinstance(loss, KL):
-        lay_out = functools.partial(DivergenceLayout, Counts(data, loss), loss)
-    regs = NonNegative(), NonNegative()
-    return (LowRankProblem(data, lay_out(Model(rank, regs, [loss]))) for rank in ranks)
-
-
 def _row(data: Data, fits: Restarts, cores: int) -> dict[str, object]:
     problem = fits.problem
     loss = problem.layout.model.losses[0]
 
-    def threads(work: float) -> int:
-        return min(parallel.useful_count(work), cores)
-
     with parallel.fitting(cores):
         Y, stability = recurring(fits.done, are_counts=isinstance(loss, KL))
         Y = Y.astype(data.A.dtype)
-        X = nonnegative_rows(data, Y, loss, NonNegative(), threads).T
+        X = nonnegative_rows(data, Y, loss, NonNegative()).T
         heaviest_first = np.argsort(-X.sum(axis=1) * Y.sum(axis=1), stable=True)
         x = problem.layout.pack(X[heaviest_first], Y[heaviest_first], None)
-        fit = Iterate(Point(Evaluator(problem, Rule(), 1), Record(0.0, 0.0, x)))
+        fit = Iterate(Point(Evaluator(problem, StepRule(), 1), Record(0.0, 0.0, x)))
         error = math.sqrt(2 * fit.objective)
     return {"rank": problem.rank, "stability": stability, "error": error, "fit": fit}
 

@@ -4,21 +4,21 @@ import dataclasses
 import math
 import time
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from sapalm_lib.problems.base import Problem
-from sapalm_lib.problems.control import NEVER
-from sapalm_lib.solver import archive, file_format
-from sapalm_lib.solver.driver import Run
-from sapalm_lib.solver.evaluation import Score
-from sapalm_lib.solver.file_format import Contents, RunState
-from sapalm_lib.solver.result import Result, contents_of, result_of
+from sapalm_lib.results import archive, file_format
+from sapalm_lib.results.file_format import Contents, RunState
+from sapalm_lib.results.result import contents_of, result_of
+from sapalm_lib.results.trajectory import Score
+from sapalm_lib.solver.driver import Pause
+from sapalm_lib.solver.fit import Fit
+from sapalm_lib.solver.hooks.stopping import StopWhenStationary
+from sapalm_lib.solver.problem import Problem
 from sapalm_lib.solver.settings import Settings, spelled
-from sapalm_lib.solver.stopping import StationarityRule
-from sapalm_lib.steps import ADAPTIVE, Rule, undelayed_step
+from sapalm_lib.solver.workers import Stop
+from sapalm_lib.steps import ADAPTIVE, undelayed_step
 from sapalm_lib.utils import atomic_files
 
 _COST = 0.05  # by default, the most that saving takes of the time
@@ -26,129 +26,112 @@ _LEFT = "It was left as it is. Use another path"
 _START_FROM_IT = f"{_LEFT}, with init=sapalm_lib.load(path) to start from this one."
 
 
-class CheckpointedRun(Run):
-    """It is one of its own pauses. Unless the user has given a seed, it takes the saved one."""
+def checkpointed_fit(
+    problem: Problem,
+    settings: Settings,
+    init: object,
+    path: Path,
+    interval: float | None,
+    has_seed: bool,
+) -> Fit:
+    """If the file exists, the fit goes on from it, with its seed unless the user has given one."""
+    atomic_files.check_writable(path)
+    path = path.absolute()
+    identity = problem.identity()
+    stopping = StopWhenStationary(settings.tol)
+    if path.exists():
+        saved, state = _read(path)
+        _check_problem(path, problem, identity, saved, state)
+        _check_method(path, settings, has_seed, saved)
+        before = saved.settings
+        settings = dataclasses.replace(settings, seed=before["seed"], init_name=before["init"])
+        fit = Fit(problem, settings, stopping, result_of(saved), state.lipschitz)
+        _resume(fit, path, saved, state)
+    else:
+        fit = Fit(problem, settings, stopping, init)
+    atomic_files.remove_partials(path)
+    fit.run.pauses.append(_Saving(fit, path, identity, interval))
+    return fit
+
+
+def _resume(fit: Fit, path: Path, saved: Contents, state: RunState) -> None:
+    run = fit.run
+    epoch = math.floor(saved.epoch)  # an epoch that was cut short starts again
+    run.workers.resume(epoch, saved.seconds, saved.delays, state.streams)
+    fit.recorder.begin_at(epoch, saved.seconds, saved.history)
+    shared = run.workers.shared
+    if saved.settings["tol"] == fit.settings.tol:
+        shared.stopping[:] = state.stopping
+    if state.measures.shape == shared.measures.shape:  # the blocks are the same
+        shared.measures[:] = state.measures
+    for pause in run.pauses:
+        if pause.saved_as not in state.pauses:  # as when the number of threads has changed
+            continue
+        try:
+            pause.resume(state.pauses[pause.saved_as])
+        except KeyError as name:
+            raise ValueError(
+                f"{path} is damaged: its {pause.saved_as} lacks {name}. {_START_FROM_IT}"
+            ) from None
+    if saved.status == "converged" and saved.stationarity <= fit.settings.tol:
+        run.stop = Stop.CONVERGED
+
+
+class _Saving(Pause):
+    """The last of a fit's pauses. Pausing by a count of epochs keeps each epoch whole."""
 
     def __init__(
-        self,
-        problem: Problem,
-        settings: Settings,
-        init: object,
-        path: Path,
-        interval: float | None,
-        has_seed: bool,
+        self, fit: Fit, path: Path, identity: dict[str, object], interval: float | None
     ) -> None:
-        atomic_files.check_writable(path)
-        self._path = path.absolute()
-        self._identity = problem.identity()
-        self._lipschitz: float | None = None
-        self._saved: Contents | None = None
-        state = None
-        if path.exists():
-            self._saved, state = _read(self._path)
-            _check_problem(self._path, problem, self._identity, self._saved, state)
-            _check_method(self._path, settings, has_seed, self._saved)
-            self._lipschitz = state.lipschitz
-            init = result_of(self._saved)
-            before = self._saved.settings
-            settings = dataclasses.replace(settings, seed=before["seed"], init_name=before["init"])
-        atomic_files.remove_partials(path)
-        super().__init__(problem, settings, StationarityRule(settings.tol), init)
-        if self._saved and state:
-            self._resume(self._saved, state)
-        self._timer = _Timer(interval, self.workers.epoch)
-        self._has_warned = False
         self.due = 0
-        self.pauses.append(self)
+        self._fit = fit
+        self._path = path
+        self._identity = identity
+        self._timer = _Timer(interval, fit.run.workers.epoch)
+        self._has_warned = False
 
-    def finish(self) -> Result:
-        """Run to the end, unless the saved fit has converged as far as is asked."""
-        saved = self._saved
-        if saved and saved.status == "converged" and saved.stationarity <= self.settings.tol:
-            return self.result(self.recorder.trajectory(), "converged")
-        return self._save_last(super().finish())
+    def take(self) -> None:
+        run = self._fit.run
+        if run.stop.ends_fit:
+            self._save_last()
+            return
+        if self._timer.is_due(run.workers.epoch):
+            self._save(least_scoring=0.02)
+        self.due = run.epoch + self._timer.epochs_to_wait(run.workers.epoch)
 
-    def interrupted(self) -> Result:
-        """The result so far, which is saved too."""
-        return self._save_last(super().interrupted())
+    def _save_last(self) -> None:
+        self._has_warned = False  # so that the last word is said
+        try:
+            self._save(least_scoring=0.25)
+        except KeyboardInterrupt:
+            self._warn("it was interrupted")
 
-    def take(self, signalled: bool) -> None:
-        """Save, if it is time. Pausing by a count of epochs keeps each epoch whole."""
-        epoch = self.workers.epoch
-        if self._timer.is_due(epoch):
-            result = self.result(self.recorder.trajectory(), "interrupted")
-            if not self.safeguard.has_diverged(result.objective):
-                self._save(result, least_scoring=0.02)
-        self.due = int(epoch) + self._timer.epochs_to_wait(epoch)
-
-    def _make_rule(self, lipschitz: Callable[[], float]) -> Rule:
-        def as_at_the_very_start() -> float:  # so that the steps stay the same
-            self._lipschitz = self._lipschitz or lipschitz()
-            return self._lipschitz
-
-        return super()._make_rule(as_at_the_very_start)
-
-    def _resume(self, saved: Contents, state: RunState) -> None:
-        epoch = math.floor(saved.epoch)  # an epoch that was cut short starts again
-        self.workers.resume(epoch, saved.seconds, saved.delays, state.streams)
-        self.safeguard.usual = state.usual
-        self.recorder.start = self.recorder.start._replace(
-            epoch=float(epoch), seconds=saved.seconds
-        )
-        for row in saved.history.itertuples(index=False, name=None):
-            score = Score(*row)
-            if score.epoch <= epoch:
-                self.recorder.scores[score.epoch] = score
-
-        shared = self.workers.shared
-        shared.relaxation[:] = state.relaxation
-        if saved.settings["tol"] == self.settings.tol:
-            shared.stopping[:] = state.stopping
-        if state.measures.shape == shared.measures.shape:  # the tiles are the same
-            shared.measures[:] = state.measures
-        if self.acceleration and state.refinement:
-            self.acceleration.refinement.resume(state.refinement)
-            self.acceleration.due = state.next_refinement
-        if self.control:
-            self.control.resume(state.control, shared.x)
-
-    def _state(self) -> RunState:
-        shared = self.workers.shared
-        acceleration = self.acceleration
-        return RunState(
-            problem=self._identity,
-            lipschitz=self._lipschitz,
-            usual=self.safeguard.usual,
-            relaxation=shared.relaxation.tolist(),
-            stopping=shared.stopping.tolist(),
-            measures=shared.measures,
-            streams=self.workers.streams(),
-            refinement=acceleration.refinement.state() if acceleration else None,
-            next_refinement=acceleration.due if acceleration else NEVER,
-            control=self.control.state() if self.control else {},
-        )
-
-    def _save(self, result: Result, least_scoring: float) -> None:
+    def _save(self, least_scoring: float) -> None:
+        fit = self._fit
+        if fit.run.stop is Stop.DIVERGED or fit.safeguard.has_diverged():
+            return
         # Scoring an iterate takes two epochs, so the file's history has as many as time allows.
         scoring = max(0.5 * _COST * self._timer.begin_save(), least_scoring)
-        contents = contents_of(result, scoring)
+        contents = contents_of(fit.result(), scoring)
         if contents.epoch.is_integer():
-            self.recorder.scores.setdefault(contents.epoch, Score(*contents.history.iloc[-1]))
+            fit.recorder.scores.setdefault(contents.epoch, Score(*contents.history.iloc[-1]))
         try:
-            archive.write(self._path, *file_format.pack(contents, self._state()))
+            archive.write(self._path, *file_format.pack(contents, self._run_state()))
             self._has_warned = False
         except OSError as error:
             self._warn(str(error))
         self._timer.end_save()
 
-    def _save_last(self, result: Result) -> Result:
-        self._has_warned = False  # so that the last word is said
-        try:
-            if result.status != "diverged" and not self.safeguard.has_diverged(result.objective):
-                self._save(result, least_scoring=0.25)
-        except KeyboardInterrupt:
-            self._warn("it was interrupted")
-        return result
+    def _run_state(self) -> RunState:
+        run = self._fit.run
+        return RunState(
+            problem=self._identity,
+            lipschitz=self._fit.lipschitz,
+            stopping=run.workers.shared.stopping.tolist(),
+            measures=run.workers.shared.measures,
+            streams=run.workers.streams(),
+            pauses={pause.saved_as: pause.state() for pause in run.pauses if pause.saved_as},
+        )
 
     def _warn(self, cause: str) -> None:
         if not self._has_warned:

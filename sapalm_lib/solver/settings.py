@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from sapalm_lib.solver.result import Iterate
+from sapalm_lib.results.result import Iterate
 from sapalm_lib.steps import Noise, Step
 
 
@@ -19,7 +19,7 @@ class Settings:
     schedule: str
     tol: float = 0.0
     max_seconds: float = math.inf
-    init_name: str | None = "given"  # "svd", "random" or None, unless it was a point
+    init_name: str | None = "given"  # the argument init, unless that was a point
     step: Step = 1.0
     noise: Noise = None
     accelerate: bool = True

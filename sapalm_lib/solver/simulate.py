@@ -3,25 +3,35 @@
 import functools
 import math
 import warnings
+from typing import Protocol, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from sapalm_lib import steps
-from sapalm_lib.kernels.general.algorithm2 import Scenario
-from sapalm_lib.kernels.scheduling.state import FAULTS, PAUSED
-from sapalm_lib.problems import entrywise
-from sapalm_lib.problems.base import Problem
-from sapalm_lib.problems.composite import Composite
-from sapalm_lib.problems.factorization.statement import Factorization
-from sapalm_lib.solver.evaluation import Evaluator, Point
-from sapalm_lib.solver.result import ConvergenceWarning, Iterate
-from sapalm_lib.solver.safeguard import blew_up
-from sapalm_lib.solver.simulator import End, Simulator
+from sapalm_lib.results.result import ConvergenceWarning, Iterate
+from sapalm_lib.results.trajectory import Point
+from sapalm_lib.solver.algorithm2 import Scenario
+from sapalm_lib.solver.driver import Run
+from sapalm_lib.solver.general import GeneralProblem
+from sapalm_lib.solver.hooks.safeguard import blew_up
+from sapalm_lib.solver.problem import Evaluator, Problem
+from sapalm_lib.solver.simulator import Simulator
 from sapalm_lib.solver.solve import checked_problem, warn_of_divergence
+from sapalm_lib.solver.workers import Mode, Plan, Stop
 from sapalm_lib.utils import checks, parallel
 from sapalm_lib.utils.arrays import Array
+
+
+class Tuned(Protocol):
+    """A problem that has a kernel of its own, and can be restated for Algorithm 2."""
+
+    def in_float64(self) -> Problem:
+        """The same problem in the precision of that algorithm, or an error if it has none."""
+
+    def as_general(self, x: Array) -> GeneralProblem:
+        """The same on the same flat vector, through functions of its blocks."""
 
 
 class Simulation(Iterate):
@@ -118,7 +128,7 @@ def simulate(
           None without ``keep_path``.
     """
     stated = checked_problem(problem, noise)
-    problem = entrywise.in_float64(stated) if isinstance(stated, Factorization) else stated
+    problem = stated if isinstance(stated, GeneralProblem) else cast(Tuned, stated).in_float64()
     m = problem.m
     epochs = checks.integer("max_epochs", max_epochs, 0)
     scenario = _checked_scenario(m, epochs, tau, delays, schedule, record_every, tol)
@@ -138,24 +148,33 @@ def simulate(
                 if step == steps.ADAPTIVE:  # which needs no L; only the Lyapunov function does
                     warnings.simplefilter("ignore")
                 scenario = scenario._replace(weight=lipschitz() / (2 * math.sqrt(m)))
-        general = _as_composite(stated, x)
-        simulator = Simulator(general, x, scenario, keep_path, step, noise, (rng, probe_rng))
+        general = (
+            stated if isinstance(stated, GeneralProblem) else cast(Tuned, stated).as_general(x)
+        )
+        plan = Plan(Mode.PLAIN, schedule, 1, [rng, probe_rng], step, noise)
         c = _weights(step, rule, epochs)
-        end = simulator.run(rule, chosen=_draw(c, m, draw_rng))
-        state = simulator.state
+        simulator = Simulator(general, x, plan, scenario, keep_path, _draw(c, m, draw_rng))
+        run = Run(simulator, rule, epochs)
+        run.pauses = general.pauses(run, plan, rng)
+        try:
+            run.finish()
+            if run.stop is Stop.MAX_EPOCHS:
+                run.work(epochs + 1)  # which makes the last record, and no update
+        except KeyboardInterrupt:
+            run.stop = Stop.CTRL_C
 
     evaluator = Evaluator(problem, rule, 1)
-    result = Simulation(Point(evaluator, end.last))
+    state = simulator.state
+    result = Simulation(Point(evaluator, simulator.latest()))
     result.seed = seed
     result.history = _history(state.records, scenario, c, m)
     result.path = general.as_stated(state.path[result.history.index]) if keep_path else None
-    result.status = _status(result.history, end, scenario)
+    result.status = _status(result.history, run.stop, simulator.k, scenario)
     result.drawn = None
-    if end.drawn and result.status == "max_epochs":
-        result.drawn = Iterate(Point(evaluator, end.drawn))
-
+    if simulator.drawn and result.status == "max_epochs":
+        result.drawn = Iterate(Point(evaluator, simulator.drawn))
     if result.status == "diverged":
-        warn_of_divergence(result, FAULTS.get(end.outcome, "").format(end.culprit))
+        warn_of_divergence(result, run.fault)
     elif result.status == "interrupted" or (result.status == "max_epochs" and scenario.tol > 0):
         at = f"at epoch {result.epoch:g}: {result.status}"
         message = f"The simulation ended early or above tol, {at}."
@@ -203,15 +222,7 @@ def _delay_table(delays: str | ArrayLike, tau: int, updates: int, m: int) -> Arr
     return np.array(table, np.int64, order="C")
 
 
-def _as_composite(problem: Problem, x: Array) -> Composite:
-    """Algorithm 2 runs on a user's functions. A factorization's are those of its entries."""
-    if isinstance(problem, Factorization):
-        return entrywise.as_composite(problem, x, None)
-    assert isinstance(problem, Composite)
-    return problem
-
-
-def _weights(step: steps.Step, rule: steps.Rule, epochs: int) -> Array:
+def _weights(step: steps.Step, rule: steps.StepRule, epochs: int) -> Array:
     """c_k, for each epoch from 0 to the last."""
     dampings = np.array([steps.rule_at(rule, epoch).damping for epoch in range(epochs + 1)])
     a = step.a if isinstance(step, steps.PaperStep) else rule.damping
@@ -234,10 +245,10 @@ def _history(records: Array, scenario: Scenario, c: Array, m: int) -> pd.DataFra
     return pd.DataFrame(columns, rows)
 
 
-def _status(history: pd.DataFrame, end: End, scenario: Scenario) -> str:
-    if end.outcome == PAUSED:
-        return "interrupted"
-    if history.empty or history["update"].iloc[-1] != end.k or end.outcome in FAULTS:
+def _status(history: pd.DataFrame, stop: Stop, k: int, scenario: Scenario) -> str:
+    if stop in (Stop.CTRL_C, Stop.DIVERGED):
+        return stop.status
+    if history.empty or history["update"].iloc[-1] != k:
         return "diverged"
     first, last = history.iloc[0], history.iloc[-1]
     usual, latest = math.sqrt(first["S"]), math.sqrt(last["S"])

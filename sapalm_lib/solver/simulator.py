@@ -1,21 +1,18 @@
-"""Running Algorithm 2: its memory, its control, and slices short enough for Ctrl-C."""
+"""Algorithm 2 as the driver's workers: its memory, and slices short enough for Ctrl-C."""
 
-import contextlib
 import functools
 import math
 import time
-from typing import NamedTuple
 
 import numpy as np
 
-from sapalm_lib import steps
-from sapalm_lib.kernels.general import algorithm2
-from sapalm_lib.kernels.general.algorithm2 import Scenario
-from sapalm_lib.kernels.scheduling.state import FAULTS, PAUSED
-from sapalm_lib.problems.composite import Composite
-from sapalm_lib.problems.control import AdaptiveStep, Control, Overlap
-from sapalm_lib.problems.general_workers import NO_ANCHOR, new_sampler
-from sapalm_lib.solver.evaluation import Record
+from sapalm_lib.results.trajectory import Record
+from sapalm_lib.solver import algorithm2
+from sapalm_lib.solver.algorithm2 import Scenario
+from sapalm_lib.solver.general import GeneralProblem, new_sampler
+from sapalm_lib.solver.state import EXHAUSTED, FAULTS, Blocks, new_shared_state
+from sapalm_lib.solver.workers import Fault, Overlap, Plan, Stop, Watcher, Workers
+from sapalm_lib.steps import StepRule
 from sapalm_lib.utils import jit
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.clock import updates_per_call
@@ -23,114 +20,94 @@ from sapalm_lib.utils.clock import updates_per_call
 _MOST_BYTES = 2**31
 
 
-class End(NamedTuple):
-    """How the updates ended."""
+class Simulator(Workers):
+    """Of the plan's two generators, the second serves the records alone.
 
-    k: int
-    outcome: int  # of the kernel
-    culprit: int  # the block at fault, if there is one
-    last: Record
-    drawn: Record | None
-
-
-class Simulator:
-    """One simulation. Of its two generators, the second serves the records alone."""
+    It keeps a copy of x before the chosen update, as ``drawn``.
+    """
 
     def __init__(
         self,
-        problem: Composite,
+        problem: GeneralProblem,
         x: Array,
+        plan: Plan,
         scenario: Scenario,
         keep_path: bool,
-        step: steps.Step,
-        noise: steps.Noise,
-        rngs: tuple[np.random.Generator, np.random.Generator],
+        chosen: int,
     ) -> None:
-        self._problem = problem
-        self._scenario = scenario
         self.state = _new_state(problem, x, scenario, keep_path)
-
-        overlap = Overlap(scenario.tau, can_end=False)
-        reduction = problem.variance_reduction(x, step, noise, overlap, threads=1)
-        self._control: Control | None = reduction
-        if reduction is None and step == steps.ADAPTIVE and scenario.tau:
-            objective = functools.partial(problem.repaired_value, threads=1)
-            is_noisy = not steps.is_exact(noise)
-            shortest = math.ceil(
-                8 * scenario.tau / problem.m
-            )  # twice the period that delay excites
-            self._control = AdaptiveStep(objective, x, problem.scale, overlap, is_noisy, shortest)
-        if self._control:
-            self._control.on_setback = self._went_back
-
-        anchor = reduction.anchor if reduction else NO_ANCHOR
-        samplers = [new_sampler(problem.regs, rng, anchor) for rng in rngs]
+        blocks = Blocks(groups=np.array([0, problem.m]), largest=1)
+        super().__init__(new_shared_state(self.state.x, blocks, plan.schedule, problem.scale))
+        period = math.ceil(8 * scenario.tau / problem.m)  # twice the one that delay excites
+        self.overlap = Overlap(scenario.tau, can_end=False, period=period)
+        self.anchor = problem.new_anchor(x, plan.noise)
+        self.k = 0  # updates so far
+        self.drawn: Record | None = None
+        self._problem = problem
+        self._every = scenario.every
+        self._chosen = chosen
+        self._at_once = 1  # updates in a call of the kernel
         # The records need exact gradients, so these are as for a fit without noise.
         self._data = [problem.new_data(None) for _ in ("x", "anchor")]
         self._advance = functools.partial(
-            jit.direct(algorithm2.advance, None),
+            jit.direct(algorithm2.advance),
             problem.functions.for_kernels,
             *(data.words for data in self._data),
             scenario,
             self.state,
-            *samplers,
-            rngs[0],
+            *(new_sampler(problem.regs, rng, self.anchor) for rng in plan.rngs),
+            plan.rngs[0],
         )
-        self._advance(steps.Rule(), 0, 0)  # compile, off the clock
+        self._advance(StepRule(), 0, 0)  # compile, off the clock
 
-    def run(self, rule: steps.Rule, chosen: int) -> End:
-        """Make the updates, and keep a copy of x at the chosen one."""
-        m = self._problem.m
-        x = self.state.x
-        updates = self._scenario.updates
-        control = self._control
-        k = culprit = 0
-        outcome = PAUSED
-        at_once = 1
-        drawn = None
-        began = time.perf_counter()
-        with contextlib.suppress(KeyboardInterrupt):
-            while outcome == PAUSED:
-                stops = [k + at_once, updates, chosen]
-                if control:
-                    self._review(control, k)
-                    stops.append(control.due * m)
-                called = time.perf_counter()
-                if drawn is None and k >= chosen:
-                    drawn = Record(k / m, called - began, x.copy())
-                start = k
-                stop = min(stop for stop in stops if stop > k)
-                now = control.adjusted(rule) if control else rule
-                k, outcome, culprit = self._advance(now, start, stop)
-                at_once = updates_per_call(k - start, time.perf_counter() - called)
-                if outcome in FAULTS and control and control.retreat(x, math.ceil(k / m)):
-                    k = math.ceil(k / m) * m
-                    outcome = PAUSED
-        return End(k, outcome, culprit, Record(k / m, time.perf_counter() - began, x), drawn)
+    @property
+    def epoch(self) -> float:
+        """An epoch that a fault has cut short counts as whole, and is not made again."""
+        return math.ceil(self.k / self._problem.m)
 
-    def _review(self, control: Control, k: int) -> None:
-        if k >= control.due * self._problem.m:
-            control.ledger += self.state.ledger
-            self.state.ledger[:] = 0
-            control.review(self.state.x, k // self._problem.m, signalled=False)
-        if k == self._scenario.updates:
-            control.conclude(self.state.x)
-        self.state.read[:] = self.state.x
+    def latest(self) -> Record:
+        """The iterate as it stands."""
+        return Record(self.k / self._problem.m, self.clock.seconds, self.state.x.copy())
 
-    def _went_back(self, epoch: int) -> None:
-        """Forget the updates since that epoch, and their records."""
-        state = self.state
+    def work(self, until: int, rule: StepRule, watcher: Watcher, deadline: float) -> None:
+        self.state.read[:] = self.state.x  # which may have been edited
+        end = until * self._problem.m
+        with self.clock.running():
+            while self.k < end and not self.reason:
+                if self.drawn is None and self.k >= self._chosen:
+                    self.drawn = self.latest()
+                self._slice(rule, end if self.drawn else min(end, self._chosen))
+
+    def collect_ledger(self) -> Array:
+        ledger = self.state.ledger.copy()
+        self.state.ledger[:] = 0
+        return ledger
+
+    def go_back(self, x: Array, epoch: int) -> None:
+        """It also forgets the updates since then, which no read may see, and their records."""
+        super().go_back(x, epoch)
+        state, m = self.state, self._problem.m
         offsets = self._problem.regs.offsets
         for old, j in zip(state.old, state.blocks, strict=True):
             x_j = state.x[offsets[j] : offsets[j + 1]]
             old[: len(x_j)] = x_j
         state.moves[:] = 0
-        state.ledger[:] = 0
-        state.records[epoch * self._problem.m // self._scenario.every + 1 :] = np.nan
+        state.records[epoch * m // self._every + 1 :] = np.nan
+        self.k = int(self.epoch) * m
+
+    def _slice(self, rule: StepRule, end: int) -> None:
+        start = self.k
+        called = time.perf_counter()
+        self.k, outcome, culprit = self._advance(rule, start, min(start + self._at_once, end))
+        self._at_once = updates_per_call(self.k - start, time.perf_counter() - called)
+        if outcome in FAULTS:
+            raise Fault(FAULTS[outcome].format(culprit))
+        if outcome == EXHAUSTED:
+            self.stop(Stop.CONVERGED)
 
 
 def _new_state(
-    problem: Composite, x: Array, scenario: Scenario, keep_path: bool
+    problem: GeneralProblem, x: Array, scenario: Scenario, keep_path: bool
 ) -> algorithm2.State:
     # One slot more than tau, so that a block is still in the ring after its last stale read.
     ring = min(scenario.tau, scenario.updates) + 1

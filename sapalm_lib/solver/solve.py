@@ -8,14 +8,14 @@ from collections.abc import Callable
 import numpy as np
 
 from sapalm_lib import steps
-from sapalm_lib.kernels.scheduling.state import SCHEDULES
 from sapalm_lib.noise import Minibatch, VarianceReduced
-from sapalm_lib.problems.base import Problem
-from sapalm_lib.solver.checkpoint import CheckpointedRun
-from sapalm_lib.solver.driver import Run
-from sapalm_lib.solver.result import ConvergenceWarning, Iterate, Result
+from sapalm_lib.results.result import ConvergenceWarning, Iterate, Result
+from sapalm_lib.solver.checkpoint import checkpointed_fit
+from sapalm_lib.solver.fit import Fit
+from sapalm_lib.solver.hooks.stopping import StopWhenStationary
+from sapalm_lib.solver.problem import Problem
 from sapalm_lib.solver.settings import Settings
-from sapalm_lib.solver.stopping import StationarityRule
+from sapalm_lib.solver.state import SCHEDULES
 from sapalm_lib.utils import checks, parallel
 
 
@@ -135,24 +135,23 @@ def solve(
 
     with parallel.fitting(settings.threads):
         if checkpoint is None:
-            run = Run(problem, settings, StationarityRule(settings.tol), init)
+            fit = Fit(problem, settings, StopWhenStationary(settings.tol), init)
         else:
             path = checks.path("checkpoint", checkpoint)
-            run = CheckpointedRun(
-                problem, settings, init, path, checkpoint_seconds, has_seed=seed is not None
-            )
+            has_seed = seed is not None
+            fit = checkpointed_fit(problem, settings, init, path, checkpoint_seconds, has_seed)
         try:
-            result = run.finish()
+            result = fit.finish()
         except KeyboardInterrupt:
-            result = run.interrupted()
+            result = fit.interrupted()
             warn_of_interruption(result)
 
     if result.status == "diverged":
-        warn_of_divergence(result, run.safeguard.cause)
+        warn_of_divergence(result, fit.run.fault)
         return result
     if result.status in ("max_epochs", "max_seconds") and settings.tol > 0:
         _warn_of_budget(result, settings.tol)
-    for remark in problem.remarks(run.workers.shared.x):
+    for remark in problem.remarks(fit.run.x):
         warnings.warn(remark, stacklevel=2)
     return result
 

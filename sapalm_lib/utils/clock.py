@@ -1,6 +1,8 @@
 """Timing the work, and cutting it into calls that are short enough for Ctrl-C."""
 
+import contextlib
 import time
+from collections.abc import Iterator
 
 _SLICE = 0.02  # seconds that a kernel may run before Python looks for Ctrl-C
 
@@ -26,6 +28,15 @@ class Clock:
         """Hold the seconds that it shows."""
         self._stopped_at = self.seconds
         self._origin = None
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """It runs for the length of a ``with`` block."""
+        self.start()
+        try:
+            yield
+        finally:
+            self.stop()
 
 
 def updates_per_call(updates: int, seconds: float) -> int:

@@ -1,5 +1,6 @@
 """Compilation: the library's kernels, cached on disk, and the user's functions, never cached."""
 
+import ctypes
 import functools
 import hashlib
 import inspect
@@ -16,6 +17,7 @@ from numba.core.typing import Signature
 from numba.extending import is_jitted, register_jitable
 
 from sapalm_lib.utils import generators
+from sapalm_lib.utils.calls import signature_digest
 from sapalm_lib.utils.disk_cache import DiskCache, NoCache
 from sapalm_lib.utils.link_only import LinkOnly
 
@@ -38,6 +40,9 @@ generators.replace_unboxing()
 ZERO = cast(int, np.int64(0))  # given a plain 0, numba compiles the callee once more
 
 _ADDRESSES: dict[tuple[Function, Hashable], int] = {}
+_ENTRIES: dict[int, ctypes.Array[ctypes.c_int64]] = {}  # what addresses point at
+_COMPILED: dict[tuple[Function, Hashable], Function] = {}
+_TYPED_FLAGS = 0x503  # an array's: contiguous in C or Fortran order, aligned, and writable
 _TRUSTED: set[Function] = set()
 _BUILDS: weakref.WeakKeyDictionary[Function, dict[Hashable, Function]] = weakref.WeakKeyDictionary()
 
@@ -154,13 +159,20 @@ def _compile(plain: object, role: str, signature: Signature, **options: object) 
 
 
 def address(function: Any, signature: Signature) -> int:
-    """Where a compiled function's code starts, for kernels to call without recompiling."""
+    """What kernels ``call`` a compiled function by, without being compiled again for it.
+
+    It points at two words: where the code starts, and the digest of its signature.
+    """
     if not is_jitted(function):
         _refuse_to_interpret()
     if signature.args not in function.overloads:
         function.compile(signature)
     compiled = function.overloads[signature.args]
-    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+    start = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    if start not in _ENTRIES:
+        digest = signature_digest(compiled.signature.return_type, signature.args)
+        _ENTRIES.setdefault(start, (ctypes.c_int64 * 2)(start, digest))
+    return ctypes.addressof(_ENTRIES[start])
 
 
 def address_for(
@@ -172,9 +184,8 @@ def address_for(
     return _ADDRESSES[function, kind]
 
 
-@functools.cache
-def direct(function: Any, kind: Hashable) -> Function:
-    """A kernel for calls whose argument types follow from kind, so that only the first is typed.
+def direct(function: Any) -> Function:
+    """A kernel for one set-up of a back end, whose calls all have the types of the first.
 
     Typing nested tuples takes numba longer than a small problem's epoch, and holds the GIL.
     """
@@ -185,7 +196,19 @@ def direct(function: Any, kind: Hashable) -> Function:
     def call(*arguments: object) -> object:
         nonlocal entry
         if entry is None:
-            entry = function.compile(tuple(map(numba.typeof, arguments)))
+            key = function, _kind(arguments)
+            if key not in _COMPILED:
+                _COMPILED[key] = function.compile(tuple(map(numba.typeof, arguments)))
+            entry = _COMPILED[key]
         return entry(*arguments)
 
     return call
+
+
+def _kind(value: object) -> object:
+    """All that numba's type of a value depends on. It is far quicker to find."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num & _TYPED_FLAGS
+    if isinstance(value, tuple):
+        return type(value), *map(_kind, value)
+    return type(value)

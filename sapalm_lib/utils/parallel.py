@@ -129,6 +129,11 @@ def over_ranges(job: Callable[[int, int], T], size: int, chunk: int, threads: in
     return [results[start] for start in starts]
 
 
+def allowed_count(work: float) -> int:
+    """The threads that the present fit allows for this much work."""
+    return _allowance.get()(work)
+
+
 def in_pieces(job: Callable[[slice], T], size: int, cost: float) -> list[T]:
     """job(piece) for slices of range(size), each index of which costs so many multiply-adds.
 
@@ -137,7 +142,7 @@ def in_pieces(job: Callable[[slice], T], size: int, cost: float) -> list[T]:
     chunk = max(int(_PIECE / max(cost, 1)), 1)
     if size <= chunk:
         return [job(slice(0, size))]
-    threads = _allowance.get()(size * cost / 4)
+    threads = allowed_count(size * cost / 4)
     return over_ranges(lambda start, stop: job(slice(start, stop)), size, chunk, threads)
 
 

@@ -146,9 +146,8 @@ def test_a_seeded_fit_has_the_same_iterates_also_from_a_checkpoint(release, name
 
 @pytest.mark.parametrize("release", RELEASES)
 def test_result_files_and_sweep_files_are_read(release, tmp_path):
-    from sapalm_lib._lab import grids
-
     from sapalm_lib import _lab as lab
+    from sapalm_lib.lab import grids
 
     STORED[release].extractall(tmp_path)
     settings = {"d": 10, "epochs": 16, "lam": 1.0, "n": 2000, "schedule": "sweep", "seed": 0}

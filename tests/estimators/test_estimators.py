@@ -20,8 +20,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 import sapalm_lib as sp
-from sapalm_lib.problems.threads import ThreadWorkers
-from sapalm_lib.solver.driver import Run
+from sapalm_lib.solver.fit import Fit
+from sapalm_lib.solver.threads import ThreadWorkers
 
 RNG = np.random.default_rng(0)
 LOADINGS = np.kron(np.diag([3.0, 2, 1]), np.ones(8)) * RNG.uniform(0.5, 1.5, 24)
@@ -243,10 +243,10 @@ def test_pipelines_grid_searches_pickles_and_labels(name):
 
 @BOTH
 def test_a_seed_repeats_a_threaded_fit_and_n_jobs_sets_the_threads(name, monkeypatch):
-    data, seen, finish = abs(RNG.standard_normal((900, 700))), [], Run.finish
+    data, seen, finish = abs(RNG.standard_normal((900, 700))), [], Fit.finish
     monkeypatch.setattr("joblib.cpu_count", lambda: 5)
     monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", 2)
-    monkeypatch.setattr(Run, "finish", lambda run: seen.append(run.settings) or finish(run))
+    monkeypatch.setattr(Fit, "finish", lambda fit: seen.append(fit.settings) or finish(fit))
     fits = [make(name, 8, n_jobs=3, tol=1e-3).fit(data).components_.tobytes() for _ in range(3)]
     assert len(set(fits)) == 1
     for jobs in None, -2, 1:

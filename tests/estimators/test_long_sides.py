@@ -7,8 +7,9 @@ import scipy.sparse as ss
 import sapalm_lib as sp
 from sapalm_lib.estimators import working_set
 from sapalm_lib.inputs.data import checked_data
-from sapalm_lib.problems.factorization import choice, fewer_rows
+from sapalm_lib.problems.factorization import choice
 from sapalm_lib.problems.factorization.choice import choose_rows
+from sapalm_lib.tuned.complete import fewer_rows
 
 rng = np.random.default_rng(0)
 LOADINGS = np.kron(np.eye(4), np.ones(5))[:3]

@@ -15,8 +15,9 @@ from reference import holed, planted, run
 import sapalm_lib as sp
 from sapalm_lib import losses
 from sapalm_lib.inputs.data import checked_data
-from sapalm_lib.problems.factorization.complete_layout import CompleteLayout
-from sapalm_lib.problems.factorization.observed_layout import ObservedLayout
+from sapalm_lib.tuned.complete.layout import CompleteLayout
+from sapalm_lib.tuned.factors.matrices import complete_matrix
+from sapalm_lib.tuned.observed.layout import ObservedLayout
 
 A = np.round(10 * np.maximum(planted(30, 8, 2), 0))
 B = holed(A, 0.2)
@@ -102,9 +103,10 @@ def test_the_cells_and_the_matrix_are_those_of_numpy(rows, columns, share, seed)
         listed[cells.rows, cells.columns] = cells.values
         assert_allclose(listed, centred, atol=1e-12)
         assert_array_equal(data.rows_with_holes(), np.flatnonzero(np.isnan(M).any(axis=1)))
-        assert (data.matrix is None) == np.isnan(M).any()
-        if data.matrix is not None:
-            assert_allclose(data.matrix.multiply(np.eye(rows), 1, 1), centred, atol=1e-12)
+        assert data.is_complete != np.isnan(M).any()
+        if data.is_complete:
+            product = complete_matrix(data).multiply(np.eye(rows), 1, 1)
+            assert_allclose(product, centred, atol=1e-12)
 
 
 @pytest.mark.parametrize(

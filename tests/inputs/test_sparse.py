@@ -102,7 +102,7 @@ def test_threads_reach_the_closed_form_optimum_on_uneven_rows(threads):
 
 def test_tiles_share_the_cells_evenly():
     S = ss.csr_array(counts(4000, 300, 30 / np.arange(1, 4001)[:, None] ** 0.7))
-    cells = np.diff(S.indptr[checked_data(S).matrix.edges(0, 3, 2)])
+    cells = np.diff(S.indptr[sp.Factorization(S, 3).layout.edges(2)[0]])
     assert cells.max() < 1.3 * S.nnz / len(cells)
 
 

@@ -13,8 +13,8 @@ from reference import SCHEDULES, by_cells, every_cell, factors, holed, planted, 
 
 import sapalm_lib as sp
 from sapalm_lib import noise, prox
-from sapalm_lib.problems.workers import Mode, run_epochs
-from sapalm_lib.steps import Rule
+from sapalm_lib.solver.workers import Mode, run_epochs
+from sapalm_lib.steps import StepRule
 
 FULL = planted(60, 45, 3)
 A = holed(FULL)
@@ -57,7 +57,7 @@ def test_an_accelerated_update_is_a_ridge_regression_with_its_offset(rows, colum
     problem = sp.Factorization(B, rank, reg_x=ridge, reg_y=ridge, offsets=True, offset_ridge=3.0)
     layout = by_cells(problem).layout
     x = layout.pack(*factors(B, rank), None)
-    run_epochs(layout.workers, x, Rule(), Mode.ACCELERATED, 1)
+    run_epochs(layout.workers, x, StepRule(), Mode.ACCELERATED, 1)
     (X, Y), (mean, b, c) = layout.factors(x), layout.offsets(x)
     for j, seen in enumerate(~np.isnan(B.T)):  # Y went last
         design = np.c_[X.T, np.ones(rows)][seen]

@@ -16,7 +16,7 @@ from sklearn.datasets import load_digits
 
 import sapalm_lib as sp
 from sapalm_lib import prox
-from sapalm_lib.problems.threads import ThreadWorkers
+from sapalm_lib.solver.threads import ThreadWorkers
 
 A = planted(90, 70, 3)
 norm = np.linalg.norm

@@ -10,8 +10,8 @@ from reference import ROOT, factors, hooked, on_main, planted, run, with_l1
 
 import sapalm_lib as sp
 from sapalm_lib import prox
-from sapalm_lib.kernels.scheduling import state
-from sapalm_lib.problems.threads import ThreadWorkers
+from sapalm_lib.solver.threads import ThreadWorkers
+from sapalm_lib.tuned.factors.overshoot import MOST_OVERSHOOT
 
 A = planted(90, 70, 3)
 POSITIVE = prox.NonNegative()
@@ -159,7 +159,7 @@ def test_an_objective_that_rose_is_undone_and_ends_the_overshoot(monkeypatch):
 
     monkeypatch.setattr(ThreadWorkers, "work", spoil_once)
     result = run(problem(A, 3, [prox.Ridge(9)] * 2), 200, accelerate=True, threads=2)
-    assert runs[0].shared.relaxation[state.MOST_OVERSHOOT] == 0
+    assert runs[0].shared.hook_state[MOST_OVERSHOOT] == 0
     assert result.objective == pytest.approx(shrunk(A, 3, 9))
 
 

@@ -4,10 +4,12 @@ from reference import SCHEDULES, Quadratic, planted, run, with_l1
 
 import sapalm_lib as sp
 from sapalm_lib import prox
-from sapalm_lib.kernels.scheduling.state import PROMISED
 from sapalm_lib.noise import Gaussian
-from sapalm_lib.problems.control import AdaptiveStep, Overlap
-from sapalm_lib.steps import Rule, workers_at_once
+from sapalm_lib.solver.driver import Run
+from sapalm_lib.solver.hooks.adaptive_step import AdaptiveStep
+from sapalm_lib.solver.state import Blocks, new_shared_state
+from sapalm_lib.solver.workers import Overlap, Workers
+from sapalm_lib.steps import StepRule, workers_at_once
 
 
 def coupled(m, rho, regs=None, **options):
@@ -96,23 +98,36 @@ def test_a_factorization_takes_it_too():
     assert run(problem, 1, threads=8).settings["step"] == 1
 
 
+class Uphill(Workers):
+    """Sixty-four workers, each of whose stretches promises a descent and raises the objective."""
+
+    def __init__(self):
+        blocks = Blocks(np.array([0, 1]), 1)
+        super().__init__(new_shared_state(np.zeros(1), blocks, "sweep", 1.0))
+        self.overlap = Overlap(63)
+        self.seen = []
+
+    def work(self, until, rule, watcher, deadline):
+        self.seen.append((self.shared.x[0], workers_at_once(rule, 64)))
+        self.shared.x[0] = 1.0
+        self.resume(int(self.epoch) + 1, 0.0, {}, [])
+
+    def collect_ledger(self):
+        return np.array([1.0, 0.0]) * self.shared.x[0]
+
+
 def test_repeated_failures_leave_one_worker_and_then_it_gives_up():
-    x = np.zeros(1)
-    control = AdaptiveStep(lambda x: x[0], x, 1.0, Overlap(63, can_end=True), is_noisy=False)
-    control.review(x, 0, signalled=False)
-    seen = []
-    for epoch in range(1, 4):
-        x[0] = 1.0
-        control.ledger[PROMISED] = 1.0
-        control.review(x, epoch, signalled=False)
-        seen.append((x[0], workers_at_once(control.adjusted(Rule()), 64), control.is_active))
-    assert seen == [(0, 8, True), (0, 1, True), (1, 1, False)]
+    workers = Uphill()
+    driver = Run(workers, StepRule(), max_epochs=4)
+    driver.pauses = [AdaptiveStep(driver, lambda x: x[0], is_noisy=False)]
+    driver.finish()
+    assert workers.seen == [(0, 64), (0, 8), (0, 1), (1, 1)]
 
 
 @pytest.mark.parametrize("tau", [1, 5, 20])
 def test_the_objective_stays_below_its_start_once_kappa_is_half_the_delay(tau, monkeypatch):
     """The lemma of docs/algorithm.md, on identical columns, where its bound is tightest."""
-    monkeypatch.setattr(AdaptiveStep, "review", lambda self, *_, **__: setattr(self, "due", 10**9))
+    monkeypatch.setattr(AdaptiveStep, "_review", lambda it, *_, **__: setattr(it.kept, "due", 99))
     monkeypatch.setattr(AdaptiveStep, "_coupling", tau / 2)
     problem, _ = coupled(12, 0.999, prox.L1(0.01))
     for seed in range(10):

@@ -9,9 +9,9 @@ from reference import SCHEDULES, Quadratic, factors, holed, planted, run, with_l
 
 import sapalm_lib as sp
 from sapalm_lib import problems
-from sapalm_lib.kernels.complete import minibatch
-from sapalm_lib.kernels.general.oracle import AFRESH
 from sapalm_lib.noise import Gaussian, Minibatch
+from sapalm_lib.solver.oracle import AFRESH
+from sapalm_lib.tuned.factors import minibatch
 
 
 @numba.njit
@@ -144,7 +144,7 @@ def test_a_batch_that_covers_the_matrix_is_exact(monkeypatch):
     sampled_once = run(problem, 1, noise=growing)
     expected = run(problem, 3, init=sampled_once, step="paper")
     np.testing.assert_array_equal(run(problem, 4, noise=growing).X, expected.X)
-    monkeypatch.setattr("sapalm_lib.inputs.dense_matrix.DenseMatrix.window_bytes", 8 * 40)
+    monkeypatch.setattr("sapalm_lib.tuned.complete.tile_kernels._WINDOW_BYTES", 8 * 40)
     np.testing.assert_allclose(run(problem, 1, noise=growing).X, sampled_once.X, atol=1e-9)
 
 

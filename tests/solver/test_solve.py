@@ -51,7 +51,7 @@ def test_each_step_rule_matches_numpy(options, reference, dtype, error):
 
 @pytest.mark.parametrize("order", "CF")
 def test_a_factor_is_read_in_several_windows(order, monkeypatch):
-    monkeypatch.setattr("sapalm_lib.inputs.dense_matrix.DenseMatrix.window_bytes", 8 * 20)
+    monkeypatch.setattr("sapalm_lib.tuned.complete.tile_kernels._WINDOW_BYTES", 8 * 20)
     start = factors(A, 8)
     result = run(with_l1(np.asarray(A, order=order), 8, 0.5), 3, init=start)
     np.testing.assert_allclose(result.Y, entry_by_entry(A, *start, 0.5, 3)[1], atol=1e-10)

@@ -11,9 +11,9 @@ import threadpoolctl
 from reference import SCHEDULES, hooked, on_main, planted, run, with_l1
 
 import sapalm_lib as sp
-from sapalm_lib.kernels.scheduling import choose, state
-from sapalm_lib.problems.threads import ThreadWorkers
+from sapalm_lib.solver import schedules, state
 from sapalm_lib.solver.driver import Run
+from sapalm_lib.solver.threads import ThreadWorkers
 from sapalm_lib.utils import cgroups, parallel
 
 A = planted(90, 70, 3)
@@ -59,7 +59,7 @@ def test_every_update_has_a_delay_and_one_thread_has_none(schedule):
 
 @numba.njit
 def draw(shared, worker, rng, count):
-    return [choose.select(shared, worker, rng) for _ in range(count)]
+    return [schedules.select(shared, worker, rng) for _ in range(count)]
 
 
 def drawn(schedule, count, worker=0):

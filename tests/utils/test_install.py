@@ -2,8 +2,10 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
+import tomllib
 import zipfile
 
 import pytest
@@ -49,7 +51,11 @@ def evaluate(site, expression):
 def test_the_wheel_has_the_library_and_none_of_the_benchmarks(site):
     library = {path.relative_to(ROOT) for path in ROOT.glob("sapalm_lib/**/*.py")}
     assert {path.relative_to(site) for path in site.rglob("*.py")} == library
-    assert not [path for path in site.rglob("*.py") if "spams" in path.read_text().lower()]
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    peers = [re.match(r"\w+", peer)[0] for peer in project["optional-dependencies"]["bench"]]
+    imports_a_peer = re.compile(rf"^ *(import|from) ({'|'.join(peers)})\b", re.M)
+    assert any(imports_a_peer.search(path.read_text()) for path in ROOT.glob("notebooks/*/*.py"))
+    assert not [path for path in site.rglob("*.py") if imports_a_peer.search(path.read_text())]
 
 
 def make_read_only(site):

@@ -1,4 +1,4 @@
-"""Threads share no iterator, Ctrl-C leaves no lock held, and BLAS gets its limits back."""
+"""Threads share out the work, Ctrl-C leaves no lock held, and BLAS gets its limits back."""
 
 import signal
 import threading
@@ -11,24 +11,19 @@ import pytest
 from sapalm_lib.utils import parallel
 
 
-def test_each_range_is_done_once_where_iterators_are_not_atomic(monkeypatch):
-    class Unguarded:
-        """A range's iterator as it is without the GIL: it reads its place, and then moves it."""
-
-        def __init__(self, items):
-            self.items, self.place = items, 0
-
-        def __next__(self):
-            place = self.place
-            time.sleep(0.001)
-            self.place = place + 1
-            if place >= len(self.items):
-                raise StopIteration
-            return self.items[place]
-
-    monkeypatch.setattr(parallel, "iter", Unguarded, raising=False)
+def test_each_range_is_done_once_and_the_answers_come_in_order():
+    """The first four jobs meet, so four threads are at work at once, and later ones end first."""
+    meeting = threading.Barrier(4, timeout=60)
     done = []
-    stops = parallel.over_ranges(lambda start, stop: done.append(start) or stop, 59, 3, threads=4)
+
+    def job(start, stop):
+        if start < 12:
+            meeting.wait()
+        time.sleep(0.01 if start == 0 else 0)
+        done.append(start)
+        return stop
+
+    stops = parallel.over_ranges(job, 59, 3, threads=4)
     assert sorted(done) == list(range(0, 59, 3))
     assert stops == [*range(3, 59, 3), 59]
 

@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from reference import planted, with_l1
 
 import sapalm_lib as sp
-from sapalm_lib.inputs import sorting
+from sapalm_lib.inputs import compressed
 from sapalm_lib.inputs.data import checked_data
+from sapalm_lib.tuned.factors.matrices import complete_matrix
 from sapalm_lib.utils import parallel, wide
 
 
@@ -91,8 +92,9 @@ def test_wide_products_are_numpys_on_any_threads(dtype):
 def test_the_other_order_and_the_moments_are_scipys_in_any_shares(rows, columns, density, shares):
     A = scipy.sparse.random_array((rows, columns), density=density, random_state=0, format="csr")
     with pytest.MonkeyPatch.context() as patch, parallel.fitting(3):
-        patch.setattr(sorting, "share_count", lambda *_: shares)
-        matrices = [checked_data(B).matrix for B in (A, A.tocsc(), A.toarray(), A.toarray("F"))]
+        patch.setattr(compressed, "share_count", lambda *_: shares)
+        forms = A, A.tocsc(), A.toarray(), A.toarray("F")
+        matrices = [complete_matrix(checked_data(B)) for B in forms]
         ours = matrices[0].cells(1)
     theirs = A.tocsc()
     for one, other in zip(ours, (theirs.indptr, theirs.indices, theirs.data), strict=False):

@@ -11,11 +11,11 @@ from sapalm_lib.estimators.embedding import embed, signed
 from sapalm_lib.estimators.mixed.factor_analysis import FactorAnalysis
 from sapalm_lib.estimators.mixed.label_codes import Gaussian, LabelCodes, codes_for
 from sapalm_lib.estimators.mixed.working_table import WorkingTable
-from sapalm_lib.inputs.column_losses import ColumnLosses
 from sapalm_lib.inputs.data import checked_data
 from sapalm_lib.losses.base import Loss
 from sapalm_lib.losses.for_labels import Binary, Ordinal
-from sapalm_lib.problems.factorization.model import SQUARED, Offsets, predictions
+from sapalm_lib.results.decoding import ColumnLosses, Offsets, predictions
+from sapalm_lib.tuned.factors.model import SQUARED
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.parallel import ThreadCount
 

@@ -16,8 +16,8 @@ import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
 from sapalm_lib.estimators.mixed.working_table import WorkingTable
-from sapalm_lib.kernels.observed.posterior import posteriors
-from sapalm_lib.solver.progress import Progress
+from sapalm_lib.results.progress import Progress
+from sapalm_lib.tuned.observed.posterior import posteriors
 from sapalm_lib.utils import memory, parallel
 from sapalm_lib.utils.arrays import Array
 

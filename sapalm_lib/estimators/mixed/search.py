@@ -9,7 +9,7 @@ import pandas as pd
 
 from sapalm_lib.estimators.mixed.factor_analysis import FactorAnalysis, Floors
 from sapalm_lib.estimators.mixed.working_table import WorkingTable
-from sapalm_lib.solver.progress import Progress
+from sapalm_lib.results.progress import Progress
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.parallel import ThreadCount
 

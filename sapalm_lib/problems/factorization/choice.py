@@ -2,19 +2,21 @@
 
 import math
 
-from sapalm_lib.inputs.column_losses import ColumnLosses, check_loss_count
-from sapalm_lib.inputs.counts import Counts
+from sapalm_lib.inputs.column_losses import losses_for_cells
 from sapalm_lib.inputs.data import Data
-from sapalm_lib.inputs.observed_cells import ObservedCells
 from sapalm_lib.inputs.triples import Triples
-from sapalm_lib.problems.factorization import fewer_rows
-from sapalm_lib.problems.factorization.complete_layout import CompleteLayout
-from sapalm_lib.problems.factorization.corrected_layout import CorrectedLayout
-from sapalm_lib.problems.factorization.divergence_layout import DivergenceLayout, divergence_of
-from sapalm_lib.problems.factorization.layout import Layout
-from sapalm_lib.problems.factorization.model import Model
-from sapalm_lib.problems.factorization.observed_layout import ObservedLayout
 from sapalm_lib.prox.base import COMPONENT
+from sapalm_lib.results.decoding import ColumnLosses, check_loss_count
+from sapalm_lib.tuned.complete import fewer_rows
+from sapalm_lib.tuned.complete.corrected_layout import CorrectedLayout
+from sapalm_lib.tuned.complete.layout import CompleteLayout
+from sapalm_lib.tuned.divergence.counts import Counts
+from sapalm_lib.tuned.divergence.layout import DivergenceLayout, divergence_of
+from sapalm_lib.tuned.factors.layout import Layout
+from sapalm_lib.tuned.factors.matrices import complete_matrix, filled_matrix
+from sapalm_lib.tuned.factors.model import Model
+from sapalm_lib.tuned.observed.layout import ObservedLayout
+from sapalm_lib.tuned.observed.observed_cells import ObservedCells
 
 _FEWEST_CELLS = 4096  # in a smaller matrix, setting up the corrections takes as long as they save
 _MOST_FILLED = 1 / 3  # of the cells; filling more holes costs more epochs than it saves time
@@ -27,12 +29,13 @@ def choose_layout(data: Data, model: Model) -> Layout:
 
     # Counts: only the positive cells, by multiplicative updates.
     if loss := divergence_of(model):
-        return DivergenceLayout(Counts(data, loss), loss, model)
+        return DivergenceLayout(data.laid_out(Counts, loss), loss, model)
 
     # Every cell, under the squared loss: one product serves a whole tile.
-    if data.matrix is not None and model.is_least_squares:
-        data.matrix.check_size()
-        return CompleteLayout(data.matrix, model)
+    if data.is_complete and model.is_least_squares:
+        matrix = complete_matrix(data)
+        matrix.check_size()
+        return CompleteLayout(matrix, model)
 
     # Nearly so: the same product, corrected for the holes, weights and offsets.
     if suits_corrections(data, model):
@@ -49,9 +52,9 @@ def suits_corrections(data: Data, model: Model) -> bool:
     filled = data.filled
     if any(reg.scope == COMPONENT for reg in model.regs):
         # A joint update has one Hessian for all its vectors, which heavier cells would exceed.
-        return bool((filled.exceptions.weights <= filled.weight).all())
+        return bool((filled.listed.weights <= filled.weight).all())
     cells = math.prod(data.shape)
-    return cells >= _FEWEST_CELLS and len(filled.exceptions.values) <= _MOST_FILLED * cells
+    return cells >= _FEWEST_CELLS and len(filled.listed.values) <= _MOST_FILLED * cells
 
 
 def choose_rows(data: Data, rank: int, epochs: int) -> Data:
@@ -60,10 +63,10 @@ def choose_rows(data: Data, rank: int, epochs: int) -> Data:
     This is for a fit that wants only Y, and whose regularizer on X sees only its components' norms.
     """
     rows, columns = data.shape
-    matrix = data.matrix or (data.filled.matrix if data.filled else None)
     kept = columns + len(data.rows_with_holes())
-    if matrix is None or 2 * kept > rows:
+    if 2 * kept > rows or not (data.is_complete or data.filled):
         return data
+    matrix = complete_matrix(data) if data.is_complete else filled_matrix(data)
     matrix.check_size()
     saved = 2 * rank * (matrix.cost - kept * columns) * epochs
     return fewer_rows.reduced(data) if saved > fewer_rows.work(data) else data
@@ -78,6 +81,6 @@ def suits_working_set(data: Data, work: float) -> bool:
 def cells_and_losses(data: Data, model: Model) -> tuple[Triples, ColumnLosses]:
     """The observed cells, and the loss of each column, checked against one another."""
     cells = data.cells()
-    columns = ColumnLosses.for_cells(model.losses, cells)
+    columns = losses_for_cells(model.losses, cells)
     columns.level_names = data.level_names
     return cells, columns

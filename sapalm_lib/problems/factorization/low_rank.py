@@ -5,18 +5,20 @@ from typing import Protocol
 
 import numpy as np
 
-from sapalm_lib.inputs.conversion import Labels
 from sapalm_lib.inputs.data import Fingerprint
-from sapalm_lib.kernels.scheduling.state import VIOLATION
-from sapalm_lib.problems.base import Problem, Refinement, Sizes, typical_share
 from sapalm_lib.problems.factorization.extrapolation import wild_prediction_warning
-from sapalm_lib.problems.factorization.layout import Layout
-from sapalm_lib.problems.factorization.model import Offsets, dead_components
-from sapalm_lib.problems.factorization.refinement import ComponentRefinement
-from sapalm_lib.problems.factorization.svd import leading_singular
-from sapalm_lib.problems.workers import Plan, Workers
-from sapalm_lib.prox.base import ENTRY, VECTOR
-from sapalm_lib.steps import LONGEST_STEP, Rule
+from sapalm_lib.prox.base import VECTOR
+from sapalm_lib.results.decoding import Offsets
+from sapalm_lib.results.labels import Labels
+from sapalm_lib.solver.driver import Pause, Run
+from sapalm_lib.solver.problem import Problem, Sizes, typical_share
+from sapalm_lib.solver.state import VIOLATION
+from sapalm_lib.solver.workers import Mode, Plan, Workers
+from sapalm_lib.steps import LONGEST_STEP, StepRule
+from sapalm_lib.tuned.factors.acceleration import Acceleration
+from sapalm_lib.tuned.factors.layout import Layout
+from sapalm_lib.tuned.factors.model import dead_components
+from sapalm_lib.tuned.factors.svd import leading_singular
 from sapalm_lib.utils import checks, memory, parallel
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.wide import squared_lengths
@@ -90,10 +92,9 @@ class LowRankProblem(Problem):
         return float(self.layout.curvature * (norm + max(2 * norm, squares)))
 
     def repair(self, x: Array) -> None:
-        if any(reg.scope != ENTRY for reg in self.layout.model.regs):
-            self.layout.project(x)
+        self.layout.repair(x)
 
-    def measure(self, x: Array, rule: Rule, threads: int) -> Array:
+    def measure(self, x: Array, rule: StepRule, threads: int) -> Array:
         measures = super().measure(x, rule, threads)
         # Where L_j = 0, a step's length weighs nothing. What the penalty could shed stands in.
         X, Y = self.layout.factors(x)
@@ -112,11 +113,13 @@ class LowRankProblem(Problem):
         rounding = (1e-6 if self.layout.dtype == np.float32 else 1e-12) * self.layout.norm
         return Sizes(self.scale, share * self.layout.norm, rounding)
 
-    def refinement(self, rng: np.random.Generator, threads: int) -> Refinement | None:
+    def pauses(self, run: Run, plan: Plan, rng: np.random.Generator) -> list[Pause]:
+        control = self.layout.control(run, plan)
+        pauses: list[Pause] = [control] if control else super().pauses(run, plan, rng)
         can_rescale = any(reg.traits.depends_on_scale for reg in self.layout.model.regs)
-        if self.layout.is_multiplicative and not can_rescale:
-            return None
-        return ComponentRefinement(self.layout, rng, threads)
+        if plan.mode is Mode.ACCELERATED and (can_rescale or not self.layout.is_multiplicative):
+            pauses.append(Acceleration(run, self.layout, plan, rng))
+        return pauses
 
     def variables(self, x: Array) -> dict[str, Array]:
         X, Y = self.layout.factors(x)

@@ -11,13 +11,16 @@ from sapalm_lib.inputs.column_losses import checked_losses
 from sapalm_lib.inputs.conversion import UserMatrix
 from sapalm_lib.inputs.data import Data, checked_data
 from sapalm_lib.losses.base import Loss
-from sapalm_lib.problems.base import stationarity
+from sapalm_lib.problems.composite import Composite
+from sapalm_lib.problems.factorization import entrywise
 from sapalm_lib.problems.factorization.choice import choose_layout
 from sapalm_lib.problems.factorization.low_rank import LowRankProblem
-from sapalm_lib.problems.factorization.model import SQUARED, Model, Offsets, free_scale_warning
 from sapalm_lib.prox.base import Regularizer
 from sapalm_lib.prox.on_entries import checked_regularizer
-from sapalm_lib.steps import Rule
+from sapalm_lib.results.decoding import Offsets
+from sapalm_lib.solver.problem import stationarity
+from sapalm_lib.steps import StepRule
+from sapalm_lib.tuned.factors.model import SQUARED, Model, free_scale_warning
 from sapalm_lib.utils import checks, parallel
 from sapalm_lib.utils.arrays import Array, Sparse
 
@@ -131,7 +134,7 @@ class Factorization(LowRankProblem):
         component. The ``offsets`` are as for ``objective``.
         """
         x = self.layout.pack(*self._point(X, Y, offsets))
-        return stationarity(self, x, Rule(), parallel.default_count(self.work))
+        return stationarity(self, x, StepRule(), parallel.default_count(self.work))
 
     def variables(self, x: Array) -> dict[str, Array]:
         variables = super().variables(x)
@@ -139,6 +142,14 @@ class Factorization(LowRankProblem):
             rows = np.zeros(self.data.shape[0], x.dtype)
             variables |= Offsets(0.0, rows, self.data.means)._asdict()
         return variables
+
+    def in_float64(self) -> LowRankProblem:
+        """For ``simulate``, which needs each entry to be a block."""
+        return entrywise.in_float64(self.data, self.layout.model)
+
+    def as_general(self, x: Array, lipschitz: float | None = None) -> Composite:
+        """With those blocks, and starting at x."""
+        return entrywise.as_composite(self.data, self.layout.model, x, lipschitz)
 
     def __repr__(self) -> str:
         facts = self.summary()

@@ -1,1 +1,1 @@
-"""``Regression``: the mean loss of A @ x against b, plus a regularizer."""
+"""``Regression``: its statement, its groups of coefficients, and planted instances."""

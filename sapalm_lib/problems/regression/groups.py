@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sapalm_lib.problems.block_regularizers import BlockRegularizers, numbered
 from sapalm_lib.prox.base import COMPONENT, ENTRY, Regularizer
 from sapalm_lib.prox.on_entries import NO_PENALTY, checked_regularizer
+from sapalm_lib.solver.blocks import BlockRegularizers, numbered
 from sapalm_lib.utils import checks
 from sapalm_lib.utils.arrays import Array, first_true
 

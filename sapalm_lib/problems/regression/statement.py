@@ -13,17 +13,18 @@ from sapalm_lib.inputs.conversion import UserMatrix
 from sapalm_lib.losses.base import Loss
 from sapalm_lib.losses.divergences import Divergence
 from sapalm_lib.losses.for_numbers import Squared
-from sapalm_lib.problems.compiled_functions import CompiledFunctions, Packed
 from sapalm_lib.problems.composite import Composite
-from sapalm_lib.problems.regression import plain
-from sapalm_lib.problems.regression.design import Design
 from sapalm_lib.problems.regression.groups import Group, Regs, blocks_of, checked_groups
-from sapalm_lib.problems.regression.points import Objective, Point
-from sapalm_lib.problems.regression.rounds import Rounds
-from sapalm_lib.problems.regression.tile_workers import TileWorkers
-from sapalm_lib.problems.workers import Mode, Plan, Workers
 from sapalm_lib.prox.on_entries import NO_PENALTY
-from sapalm_lib.steps import ADAPTIVE, Noise, Rule
+from sapalm_lib.solver.adapters import CompiledFunctions, Packed
+from sapalm_lib.solver.driver import Pause, Run
+from sapalm_lib.solver.workers import Mode, Plan, Workers
+from sapalm_lib.steps import ADAPTIVE, Noise, StepRule
+from sapalm_lib.tuned.regression import plain
+from sapalm_lib.tuned.regression.design import Design
+from sapalm_lib.tuned.regression.points import Fitted, Objective
+from sapalm_lib.tuned.regression.rounds import Rounds
+from sapalm_lib.tuned.regression.tile_loop import RoundWorker
 from sapalm_lib.utils import checks, parallel
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.hashes import checksum, digest
@@ -108,23 +109,24 @@ class Regression(Composite):
 
     def workers(self, x: Array, plan: Plan) -> Workers:
         self._of.compile()
-        is_default = plan.schedule == "sweep" and plan.step in (1.0, ADAPTIVE)
-        if not (plan.mode is Mode.ACCELERATED and is_default):
-            return super().workers(x, plan)
+        if _goes_in_rounds(plan):
+            return RoundWorker(self._of, x, self.scale, plan)
+        return super().workers(x, plan)
+
+    def pauses(self, run: Run, plan: Plan, rng: np.random.Generator) -> list[Pause]:
+        if not _goes_in_rounds(plan):
+            return super().pauses(run, plan, rng)
         threads = parallel.for_one_pass(self.work, plan.threads)
-        workers = TileWorkers(self._of, x, self.scale, plan)
-        point_at = functools.partial(self._point_at, threads=threads)
-        workers.control = Rounds(self._of, point_at, workers, plan.overlap)
-        return workers
+        return [Rounds(run, self._of, functools.partial(self._point_at, threads=threads))]
 
     def value(self, x: Array, threads: int) -> float:
-        return Point(self._of, x, threads).objective
+        return Fitted(self._of, x, threads).objective
 
     def linearize(self, x: Array, threads: int) -> tuple[Array, Array]:
         point = self._point_at(x, threads)
         return point.gradient, point.constants
 
-    def measure(self, x: Array, rule: Rule, threads: int) -> Array:
+    def measure(self, x: Array, rule: StepRule, threads: int) -> Array:
         return self._point_at(x, threads).survey(rule).measures
 
     def lipschitz(self, x: Array, rng: np.random.Generator, threads: int) -> float:
@@ -192,7 +194,7 @@ class Regression(Composite):
         self._x0 = np.zeros(len(order))
         if isinstance(self.loss, Divergence):
             self._x0 += self._positive_start()
-        self._latest = Point(self._of, self._x0, 1)
+        self._latest = Fitted(self._of, self._x0, 1)
         self.scale = self._least_size(self._latest)
         self._derived = {*vars(self), "_derived", "functions"} - stated
 
@@ -223,7 +225,7 @@ class Regression(Composite):
             )
         return float(self.b.sum() / (sums.sum() or 1))
 
-    def _least_size(self, start: Point) -> float:
+    def _least_size(self, start: Fitted) -> float:
         """A thousandth of the root of twice the loss that the predictions could remove."""
         with np.errstate(all="ignore"):
             removable = np.where(start.curvatures > 0, start.slopes**2 / start.curvatures, 0)
@@ -240,11 +242,11 @@ class Regression(Composite):
             return np.array([np.mean(a - u) for u, a in pairs])
         return np.array([self.loss.best_constant(a, np.ones(len(a)), u) for u, a in pairs])
 
-    def _point_at(self, x: Array, threads: int) -> Point:
+    def _point_at(self, x: Array, threads: int) -> Fitted:
         """The last one is kept, since the driver confirms what a round has just measured."""
         latest = self._latest
         if not (np.array_equal(latest.x, x) and latest.threads == threads):
-            latest = self._latest = Point(self._of, x, threads)
+            latest = self._latest = Fitted(self._of, x, threads)
         return latest
 
     def _table(self, x: Array) -> Array:
@@ -272,12 +274,12 @@ class Regression(Composite):
         if self._has_intercept and hasattr(x, "intercept"):
             table[:, -1] = x.intercept - self._intercept_at_zero(table[:, :-1])
         elif self._has_intercept:
-            without = Point(self._of, table.ravel()[design.columns.order], 1)
+            without = Fitted(self._of, table.ravel()[design.columns.order], 1)
             table[:, -1] = self._best_shifts(without.predictions, self._of.observed)
         return np.asarray(table.ravel()[design.columns.order])
 
     def _smooth_value(self, x: Array) -> float:
-        return Point(self._of, x, 1).loss
+        return Fitted(self._of, x, 1).loss
 
     def _block_gradient(self, j: int, x: Array) -> Array:
         offsets = self.regs.offsets
@@ -288,3 +290,8 @@ class Regression(Composite):
 
     def _prepare_anchors(self, x: Array) -> None:
         """Its own functions need no check."""
+
+
+def _goes_in_rounds(plan: Plan) -> bool:
+    """Whether the fit is accelerated, and asks for no order or step of its own."""
+    return plan.mode is Mode.ACCELERATED and plan.schedule == "sweep" and plan.step in (1, ADAPTIVE)

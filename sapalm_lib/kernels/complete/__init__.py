@@ -1,1 +1,0 @@
-"""A factorization of a matrix with every cell, under the squared loss."""

@@ -1,1 +1,0 @@
-"""A nonnegative factorization under the KL loss or another beta divergence."""

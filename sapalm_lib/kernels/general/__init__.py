@@ -1,1 +1,0 @@
-"""The paper's two algorithms, for any problem of form (1)."""

@@ -1,1 +1,0 @@
-"""A factorization of the observed cells alone, under any loss."""

@@ -1,1 +1,0 @@
-"""The mean loss of A @ x against b. An update costs the stored cells of its columns."""

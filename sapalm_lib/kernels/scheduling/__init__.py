@@ -1,1 +1,0 @@
-"""How workers share out the blocks: atomic counters, and no lock."""

@@ -1,1 +1,0 @@
-"""The innermost loops, as vector code. Nothing here knows the method."""

@@ -1,0 +1,158 @@
+"""The paper's Algorithm 1, for any smooth f: select, read, gradient, step, prox and write.
+
+Every worker runs ``work`` on the same x at once, and none takes a lock.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sapalm_lib.solver.blocks import (
+    block,
+    is_finite,
+    note_measures,
+    note_move,
+    prox_step,
+    squared_size,
+)
+from sapalm_lib.solver.epochs import commit
+from sapalm_lib.solver.journal import READ_IN, UNREAD, Journal, announce, catch_up
+from sapalm_lib.solver.oracle import AFRESH, Functions, Sampler, estimate, follow
+from sapalm_lib.solver.schedules import group_of, rule_now, select
+from sapalm_lib.solver.state import (
+    BAD_PROX,
+    CULPRIT,
+    DONE,
+    EXHAUSTED,
+    PAUSED,
+    PER_RUN,
+    SYNCHRONOUS,
+    SharedState,
+    WorkerState,
+)
+from sapalm_lib.steps import StepRule, step_size, with_delay
+from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.atomics import fetch_add, load
+from sapalm_lib.utils.buffers import copy
+from sapalm_lib.utils.jit import inlined, kernel
+
+_STAGED = PER_RUN  # the counter of the updates that have come to a barrier
+
+
+class BlockBuffers(NamedTuple):
+    """What one worker needs beside the problem."""
+
+    sampler: Sampler
+    journal: Journal
+    g: Array  # room for a block's gradient,
+    w: Array  # and for its update
+    staged: Array  # shared: the updates that wait for a barrier
+    moves: bool  # if not, the updates are only measured
+
+
+@kernel
+def work(
+    functions: Functions,
+    data: Array,
+    anchor_data: Array,
+    own: BlockBuffers,
+    shared: SharedState,
+    worker: WorkerState,
+    rng: np.random.Generator,
+    rule: StepRule,
+    updates: int,
+) -> int:
+    """Update at most this many blocks. Returns why it stopped, in the terms of state.py."""
+    x = shared.x
+    penalties = functions.penalties
+    for _ in range(updates):
+        # Select.
+        j = select(shared, worker, rng)
+        if j == EXHAUSTED:
+            return EXHAUSTED
+        x_j = x[block(penalties, j)]
+        g = own.g[: len(x_j)]
+        w = own.w[: len(x_j)]
+
+        # Read: the problem's functions see x itself, while the other workers write to it.
+        k = load(shared.counters, DONE)
+        if functions.follow:
+            _follow_writes(functions, data, anchor_data, own, shared, k)
+
+        # Gradient, with its noise.
+        now = rule_now(shared, rule)
+        fault, lipschitz = estimate(functions, data, anchor_data, j, x, now, own.sampler, g)
+        if fault:
+            worker.notes[CULPRIT] = j
+            return fault
+
+        # Step.
+        gamma = step_size(with_delay(now, _missed(shared, j, k)), lipschitz)
+
+        # Prox.
+        distance = prox_step(penalties, j, x_j, g, gamma, w)
+        if not is_finite(w):
+            worker.notes[CULPRIT] = j
+            return BAD_PROX
+        note_measures(shared.measures, j, distance, squared_size(x_j, w), gamma, lipschitz)
+        if own.moves and distance:
+            note_move(worker.ledger, penalties, j, x_j, w, g, lipschitz)
+
+        # Write.
+        delay = 0
+        if shared.schedule == SYNCHRONOUS:
+            delay = _write_at_barrier(functions, own, shared, j, w)
+        elif own.moves:
+            delay = load(shared.counters, DONE) - k
+            copy(x_j, w)
+            if distance:
+                announce(functions, own.journal, shared.counters, j)
+
+        epoch = commit(shared, worker, delay)
+        if epoch != PAUSED:
+            return epoch
+    return PAUSED
+
+
+@inlined
+def _follow_writes(
+    functions: Functions,
+    data: Array,
+    anchor_data: Array,
+    own: BlockBuffers,
+    shared: SharedState,
+    k: int,
+) -> None:
+    """Bring whatever the data hold of x up to date, for a read after k updates."""
+    anchor = own.sampler.anchor.x
+    if own.journal.cursor[READ_IN] == UNREAD and len(anchor):
+        follow(functions, anchor_data, AFRESH, anchor)
+    epoch = k // len(functions.constants)
+    catch_up(functions, data, own.journal, shared.counters, shared.x, epoch)
+
+
+@inlined
+def _missed(shared: SharedState, j: int, k: int) -> int:
+    """The updates that a read after k of them has missed. At a barrier: the rest of j's group."""
+    if shared.schedule != SYNCHRONOUS:
+        return int(load(shared.counters, DONE) - k)
+    groups = shared.blocks.groups
+    group = group_of(groups, j)
+    return int(groups[group + 1] - groups[group] - 1)
+
+
+@inlined
+def _write_at_barrier(
+    functions: Functions, own: BlockBuffers, shared: SharedState, j: int, w: Array
+) -> int:
+    """The last of a group writes for all, so that all have read the same x. Returns j's delay."""
+    penalties = functions.penalties
+    groups = shared.blocks.groups
+    group = group_of(groups, j)
+    first, end = groups[group], groups[group + 1]
+    copy(own.staged[block(penalties, j)], w)
+    if fetch_add(shared.counters, _STAGED, 1) % groups[-1] == end - 1:
+        for member in range(first, end):
+            copy(shared.x[block(penalties, member)], own.staged[block(penalties, member)])
+            announce(functions, own.journal, shared.counters, member)
+    return int(j - first)

@@ -1,0 +1,141 @@
+"""A problem of the paper's form (1), whose f is any function, and the threads of Algorithm 1."""
+
+import copy
+import functools
+from abc import abstractmethod
+from typing import Any, Protocol, cast
+
+import numpy as np
+
+from sapalm_lib.noise import VarianceReduced
+from sapalm_lib.solver import algorithm1
+from sapalm_lib.solver.adapters import CompiledFunctions, Packed
+from sapalm_lib.solver.blocks import BlockRegularizers
+from sapalm_lib.solver.driver import Pause, Run
+from sapalm_lib.solver.hooks.variance_reduction import VarianceReduction
+from sapalm_lib.solver.journal import READ_IN, UNREAD, Journal
+from sapalm_lib.solver.oracle import Anchor, Sampler
+from sapalm_lib.solver.problem import Problem
+from sapalm_lib.solver.state import Blocks, new_shared_state
+from sapalm_lib.solver.threads import Kernel, ThreadWorkers
+from sapalm_lib.solver.workers import Mode, Plan, Watcher, Workers
+from sapalm_lib.steps import ADAPTIVE, Noise, StepRule
+from sapalm_lib.utils import jit, parallel
+from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.buffers import aligned
+
+_JOURNAL = 4096  # writes, beyond which a worker that is behind compares all of x
+
+
+class GeneralProblem(Problem):
+    """Algorithms 1 and 2 know f only through its compiled functions."""
+
+    is_general = True
+    regs: BlockRegularizers
+    functions: CompiledFunctions
+
+    @abstractmethod
+    def new_data(self, noise: Noise) -> Packed:
+        """What one worker's calls of the functions receive, in a fit with this noise."""
+
+    @abstractmethod
+    def linearize(self, x: Array, threads: int) -> tuple[Array, Array]:
+        """The exact gradient, and L_j for each block."""
+
+    def new_anchor(self, x: Array, noise: Noise) -> Anchor:
+        """For the workers of a fit that starts at x. It is empty unless the noise needs it."""
+        if isinstance(noise, VarianceReduced):
+            return Anchor(x.copy(), np.zeros_like(x))
+        return Anchor(np.empty(0), np.empty(0))
+
+    def workers(self, x: Array, plan: Plan) -> Workers:
+        return GeneralWorkers(self, x, plan)
+
+    def pauses(self, run: Run, plan: Plan, rng: np.random.Generator) -> list[Pause]:
+        if not isinstance(plan.noise, VarianceReduced):
+            return super().pauses(run, plan, rng)
+
+        def linearize(x: Array) -> tuple[Array, Array]:
+            gradient, constants = self.linearize(x, parallel.for_one_pass(self.work, plan.threads))
+            return gradient, constants.repeat(self.regs.sizes)
+
+        anchor = cast(Anchored, run.workers).anchor
+        adapts = plan.step == ADAPTIVE
+        return [VarianceReduction(run, anchor, self.objective_for(plan), linearize, adapts)]
+
+    def repair(self, x: Array) -> None:
+        self.regs.project(x)
+
+    def as_stated(self, path: Array) -> Array:
+        """Flat vectors, in the last axis, in the variables of the user's own statement."""
+        return path
+
+
+class Anchored(Protocol):
+    """Such a problem's workers."""
+
+    anchor: Anchor
+
+
+def new_sampler(regs: BlockRegularizers, rng: np.random.Generator, anchor: Anchor) -> Sampler:
+    """With an anchor it has a stream of its own, since nothing else may draw from only one twin."""
+    twin = rng
+    if len(anchor.x):
+        rng = rng.spawn(1)[0]
+        twin = copy.deepcopy(rng)
+    return Sampler(rng, twin, anchor, regs.buffers(1)[0])
+
+
+class GeneralWorkers(ThreadWorkers):
+    """Each has data of its own, and a second lot for any anchor."""
+
+    def __init__(self, problem: GeneralProblem, x: Array, plan: Plan) -> None:
+        functions = problem.functions.for_kernels
+        self.anchor = problem.new_anchor(x, plan.noise)
+        self._has_anchor = len(self.anchor.x) > 0
+        self._buffers = []
+        self._data: list[Packed] = []  # which must outlive the kernels
+        ring = np.full(_JOURNAL, UNREAD)
+        staged = np.empty_like(x)
+        work = jit.direct(algorithm1.work)
+        kernels: list[Kernel] = []
+        for rng in plan.rngs:
+            g, w = problem.regs.buffers(2)
+            sampler = new_sampler(problem.regs, rng, self.anchor)
+            journal = Journal(ring, cursor=aligned((2,), np.dtype(np.int64)))
+            moves = plan.mode is not Mode.MEASURE
+            own = algorithm1.BlockBuffers(sampler, journal, g, w, staged, moves)
+            data = problem.new_data(plan.noise)
+            anchor_data = problem.new_data(plan.noise) if self._has_anchor else data
+            self._buffers.append(own)
+            self._data += data, anchor_data
+            kernels.append(functools.partial(work, functions, data.words, anchor_data.words, own))
+        # A barrier follows each round of one block for each worker.
+        m = problem.m
+        group = plan.threads if plan.schedule == "synchronous" else m
+        blocks = Blocks(groups=np.append(np.arange(0, m, group), m), largest=1)
+        shared = new_shared_state(x, blocks, plan.schedule, problem.scale)
+        super().__init__(shared, kernels, plan.rngs)
+        self.have_memory = bool(functions.follow)
+
+    def work(self, until: int, rule: StepRule, watcher: Watcher, deadline: float) -> None:
+        for own in self._buffers:
+            own.journal.cursor[READ_IN] = UNREAD  # x may have been edited
+            if self._has_anchor:
+                own.sampler.twin.bit_generator.state = own.sampler.rng.bit_generator.state
+        super().work(until, rule, watcher, deadline)
+
+    def streams(self) -> list[dict[str, Any]]:
+        streams = super().streams()
+        if self._has_anchor:
+            for stream, own in zip(streams, self._buffers, strict=True):
+                stream["samples"] = own.sampler.rng.bit_generator.state
+        return streams
+
+    def resume(
+        self, epoch: int, seconds: float, delays: dict[int, int], streams: list[dict[str, Any]]
+    ) -> None:
+        super().resume(epoch, seconds, delays, streams)
+        if self._has_anchor:
+            for stream, own in zip(streams, self._buffers, strict=False):
+                own.sampler.rng.bit_generator.state = stream["samples"]

@@ -1,0 +1,49 @@
+"""The latest writes to x, from which each worker brings its own data up to date without a lock."""
+
+from typing import NamedTuple
+
+from sapalm_lib.solver.oracle import AFRESH, EVERY_BLOCK, Functions, follow
+from sapalm_lib.solver.state import PER_FIT
+from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.atomics import fetch_add, load, store
+from sapalm_lib.utils.jit import inlined, subroutine
+
+NEXT_WRITE, READ_IN = range(2)  # the entries of a cursor
+UNREAD = -1
+_WRITTEN = PER_FIT  # the counter of the writes
+
+
+class Journal(NamedTuple):
+    """As one worker holds it."""
+
+    ring: Array  # shared: the k-th write, to block j of m, leaves k m + j in its slot
+    cursor: Array  # its own: the first write that it has not seen, and the epoch of its last read
+
+
+@inlined
+def announce(functions: Functions, journal: Journal, counters: Array, j: int) -> None:
+    """Block j has just been written."""
+    if functions.follow:
+        k = fetch_add(counters, _WRITTEN, 1)
+        store(journal.ring, k % len(journal.ring), k * len(functions.constants) + j)
+
+
+@subroutine
+def catch_up(
+    functions: Functions, data: Array, journal: Journal, counters: Array, x: Array, epoch: int
+) -> None:
+    """Follow the writes that this worker has not seen. Once an epoch, start afresh."""
+    first = journal.cursor[NEXT_WRITE]
+    end = load(counters, _WRITTEN)
+    journal.cursor[NEXT_WRITE] = end
+    if journal.cursor[READ_IN] != epoch:
+        journal.cursor[READ_IN] = epoch
+        follow(functions, data, AFRESH, x)
+        return
+    for k in range(first, end):
+        entry = load(journal.ring, k % len(journal.ring))
+        j = entry - k * len(functions.constants)
+        if not 0 <= j < len(functions.constants):  # overwritten already, or not filled in yet
+            follow(functions, data, EVERY_BLOCK, x)
+            return
+        follow(functions, data, j, x)

@@ -1,0 +1,182 @@
+"""Workers as threads, each of which runs a kernel.
+
+The calling thread is worker 0. A kernel returns to Python when its worker completes an
+epoch, and otherwise every few milliseconds. It holds no block at that moment, so the
+other workers go on updating during the bookkeeping.
+"""
+
+import functools
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from sapalm_lib.solver import state
+from sapalm_lib.solver.epochs import Totals
+from sapalm_lib.solver.state import SharedState, WorkerState
+from sapalm_lib.solver.workers import EpochReport, Fault, Overlap, Stop, Watcher, Workers
+from sapalm_lib.steps import StepRule, workers_at_once
+from sapalm_lib.utils import parallel, subnormals
+from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.clock import updates_per_call
+
+# kernel(shared, worker, rng, rule, updates): make at most so many, and say why it returned.
+Kernel = Callable[[SharedState, WorkerState, np.random.Generator, StepRule, int], int]
+
+
+class Worker:
+    """One kernel, with its own state and its own random stream."""
+
+    def __init__(self, kernel: Kernel, own: WorkerState, rng: np.random.Generator) -> None:
+        self.kernel = kernel
+        self.own = own
+        self.rng = rng
+        self._delays: Counter[int] = Counter()
+        self._updates = 1  # in one call; an update may take any time
+
+    def call_kernel(self, shared: SharedState, rule: StepRule) -> int:
+        """Work for a few milliseconds at most. Returns what the kernel does."""
+        own = self.own
+        if own.notes.item(state.RECORDED) + self._updates > len(own.delays):
+            self.delays()
+        before = own.notes.item(state.RECORDED)
+        called = time.perf_counter()
+        mode = subnormals.current_mode()
+        try:
+            subnormals.set_mode(subnormals.AS_ZERO)
+            outcome = self.kernel(shared, own, self.rng, rule, self._updates)
+        finally:
+            subnormals.set_mode(mode)
+        if outcome in state.FAULTS:
+            raise Fault(state.FAULTS[outcome].format(own.notes[state.CULPRIT]))
+        if outcome != state.EXHAUSTED:
+            made = own.notes.item(state.RECORDED) - before
+            wanted = updates_per_call(made, time.perf_counter() - called)
+            self._updates = min(wanted, len(own.delays) // 2)
+        return outcome
+
+    def delays(self) -> Counter[int]:
+        """Count the delays that the kernel has recorded, which frees their memory."""
+        recorded = self.own.delays[: self.own.notes[state.RECORDED]]
+        late = recorded[recorded > 0].tolist()
+        self._delays.update(late)
+        self._delays[0] += len(recorded) - len(late)
+        self.own.notes[state.RECORDED] = 0
+        return self._delays
+
+
+class ThreadWorkers(Workers):
+    """A thread for each kernel."""
+
+    have_memory = False  # whether a worker's earlier blocks affect the rounding of its later ones
+
+    def __init__(
+        self, shared: SharedState, kernels: list[Kernel], rngs: Sequence[np.random.Generator]
+    ) -> None:
+        super().__init__(shared)
+        self.members = [
+            Worker(kernel, state.new_worker_state(index, shared.x), rng)
+            for index, (kernel, rng) in enumerate(zip(kernels, rngs, strict=True))
+        ]
+        # Each other worker has one update in hand, so that many can miss a write.
+        self.overlap = Overlap(len(kernels) - 1, can_end=shared.schedule != state.SYNCHRONOUS)
+        self._stationarity = math.nan
+        first = self.members[0]
+        first.kernel(shared, first.own, first.rng, StepRule(), 0)  # compile, off the clock
+        subnormals.set_mode(subnormals.current_mode())
+
+    def work(self, until: int, rule: StepRule, watcher: Watcher, deadline: float) -> None:
+        counters = self.shared.counters
+        state.allow_work(self.shared, until)
+        for worker in self.members:
+            if watcher.wants_iterates and not len(worker.own.iterate):
+                worker.own = worker.own._replace(iterate=np.empty_like(self.shared.x))
+        tickets = counters.item(state.LIMIT) - counters.item(state.TICKET)
+        count = self.at_once(rule)
+        is_noisy = bool(rule.sigma or rule.batch)
+        in_turns = self.shared.schedule == state.SYNCHRONOUS and (is_noisy or self.have_memory)
+        if not in_turns:  # which let a seed repeat
+            count = min(count, tickets)
+        elif not is_noisy:  # a worker without a core would hold up all the others
+            count = min(count, self._cores)
+        counters[state.TURNS] = count if in_turns else 0
+        steps = [
+            functools.partial(self._step, worker, rule, watcher, deadline)
+            for worker in self.members[:count]
+        ]
+        try:
+            parallel.run(steps, begin=self.clock.start, abort=self._abort)
+        finally:
+            self.clock.stop()
+        watcher.poll(int(self.epoch), self._stationarity)
+        if counters[state.LIMIT] == 0:
+            self.stop(Stop.SIGNAL)
+
+    @functools.cached_property
+    def _cores(self) -> int:
+        return parallel.usable_cores()
+
+    def at_once(self, rule: StepRule) -> int:
+        """How many of them work under this rule."""
+        if self.shared.schedule == state.SYNCHRONOUS:
+            return len(self.members)
+        return workers_at_once(rule, len(self.members))
+
+    def _step(self, worker: Worker, rule: StepRule, watcher: Watcher, deadline: float) -> bool:
+        """One call of a worker's kernel, and the bookkeeping after it. False ends its thread."""
+        outcome = worker.call_kernel(self.shared, rule)
+        if outcome == state.EXHAUSTED:
+            return False
+        seconds = self.clock.seconds
+        if outcome != state.PAUSED:
+            self._report_epoch(worker, outcome, seconds, watcher)
+        if seconds >= deadline:
+            self.stop(Stop.MAX_SECONDS)
+        if worker is self.members[0]:
+            is_alone = len(self.members) == 1  # then nobody works meanwhile
+            if is_alone:
+                self.clock.stop()
+            watcher.poll(int(self.epoch), self._stationarity)
+            if is_alone:
+                self.clock.start()
+        return True
+
+    def _report_epoch(self, worker: Worker, epoch: int, seconds: float, watcher: Watcher) -> None:
+        own = worker.own
+        totals = Totals(*own.totals.tolist())
+        self._stationarity = totals.stationarity
+        report = EpochReport(epoch, seconds, totals, own.iterate if len(own.iterate) else None)
+        fresh = self._bookkeeping.take(watcher.epoch_ended, report)
+        if fresh is not None:
+            worker.own = own._replace(iterate=fresh)
+
+    def _abort(self) -> None:
+        self.shared.counters[state.ABORT] = 1
+
+    def delays(self) -> Counter[int]:
+        return sum((worker.delays() for worker in self.members), self._delays)
+
+    def collect_ledger(self) -> Array:
+        total = np.zeros(2)
+        for worker in self.members:
+            total += worker.own.ledger
+            worker.own.ledger[:] = 0
+        return total
+
+    def streams(self) -> list[dict[str, Any]]:
+        return [
+            {"random": worker.rng.bit_generator.state, "cycle": worker.own.cycle.tolist()}
+            for worker in self.members
+        ]
+
+    def resume(
+        self, epoch: int, seconds: float, delays: dict[int, int], streams: list[dict[str, Any]]
+    ) -> None:
+        super().resume(epoch, seconds, delays, streams)
+        for worker, stream in zip(self.members, streams, strict=False):
+            worker.rng.bit_generator.state = stream["random"]
+            if len(streams) == len(self.members):  # so the blocks are the same
+                worker.own.cycle[:] = stream["cycle"]

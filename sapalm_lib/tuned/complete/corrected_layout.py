@@ -1,0 +1,278 @@
+"""The layout of least squares on a filled matrix, with a list of exceptions and any offsets."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from sapalm_lib.inputs import compressed, triples
+from sapalm_lib.inputs.compressed import Compressed
+from sapalm_lib.inputs.data import Data
+from sapalm_lib.inputs.triples import Triples
+from sapalm_lib.prox.base import COMPONENT
+from sapalm_lib.results.decoding import ColumnLosses, Offsets
+from sapalm_lib.solver.state import SharedState, new_shared_state
+from sapalm_lib.solver.threads import ThreadWorkers
+from sapalm_lib.solver.workers import Mode, Plan, Workers
+from sapalm_lib.steps import StepRule
+from sapalm_lib.tuned.complete import corrections, tile_update
+from sapalm_lib.tuned.complete import offsets as tile_offsets
+from sapalm_lib.tuned.complete.corrections import Corrections
+from sapalm_lib.tuned.complete.tile_kernels import TileKernels, Tiling
+from sapalm_lib.tuned.factors import starts
+from sapalm_lib.tuned.factors.layout import tile_blocks, widest
+from sapalm_lib.tuned.factors.matrices import filled_matrix
+from sapalm_lib.tuned.factors.matrix import Matrix
+from sapalm_lib.tuned.factors.model import SQUARED, Model
+from sapalm_lib.tuned.factors.svd import Triplets, leading_singular
+from sapalm_lib.tuned.observed import joint_update, parabola, vector_loop
+from sapalm_lib.tuned.observed.offset_layout import Held, OffsetLayout
+from sapalm_lib.utils import jit
+from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.buffers import scratch
+
+
+class Lists(NamedTuple):
+    """What each vector of one factor has to correct, and how it does."""
+
+    cells: Compressed  # with what their weights add to the usual one
+    ways: Array
+
+
+class CorrectedLayout(OffsetLayout):
+    """For corrections.py. x holds the rows of X and then those of Y.
+
+    With offsets, X is followed by b and ones, and Y by ones and c.
+    """
+
+    shares_reads = True
+
+    def __init__(self, data: Data, model: Model) -> None:
+        filled, centred = data.filled, data.centred
+        assert filled is not None
+        unshifted = self._unshifted = filled_matrix(data)
+        unshifted.check_size()
+        self.filled = filled
+        self.model = model
+        self.shape = unshifted.shape
+        self._row_count = model.rank + 2 * model.offsets
+        number = unshifted.dtype.type  # so that the matrix and the lists lose the same shift
+        self._centres = filled.means.astype(number) if centred else np.zeros(self.shape[1], number)
+        self._losses = ColumnLosses([SQUARED], self.shape[1])
+
+        exceptions = filled.exceptions
+        excess = exceptions.weights - exceptions.weights.dtype.type(filled.weight)
+        self._exceptions = self._centred(exceptions._replace(weights=excess))
+        self.mean = float(number(self._weighted_mean())) if model.offsets else 0.0
+        is_shifted = centred or model.offsets
+        self.matrix = unshifted.minus(self._centres + self.mean) if is_shifted else unshifted
+        self.dtype = self.matrix.dtype
+
+        self.curvature = float(exceptions.weights.max(initial=filled.weight))
+        self.share_observed = 1 - filled.holes / math.prod(self.shape)
+        self.is_weighted = filled.weight != 1 or len(excess) > filled.holes
+        heavier = np.maximum(excess, 0)
+        values = self._exceptions.values - self.mean
+        added = float(np.einsum("i,i,i", heavier, values, values, dtype=float))
+        self.spread = math.sqrt(filled.weight * self.matrix.spread**2 + added)
+        self.norm = math.sqrt(filled.weight * self.matrix.norm**2 + added) or abs(self.mean)
+        self.work = 2.0 * self._row_count * self.matrix.cost + 2 * len(excess) * self.cell_cost
+
+    def _centred(self, cells: Triples) -> Triples:
+        return cells.minus(self._centres) if self._centres.any() else cells
+
+    def _weighted_mean(self) -> float:
+        """Of the observed cells."""
+        weight, cells = self.filled.weight, self._exceptions
+        rows, columns = self.shape
+        total = weight * rows * (self._unshifted.means - self._centres).sum()
+        total += np.einsum("i,i", cells.weights, cells.values, dtype=float)
+        return float(total / (weight * rows * columns + cells.weights.sum(dtype=float)))
+
+    # The flat vector.
+
+    def _rows(self, x: Array) -> tuple[Array, Array]:
+        cut = self._row_count * self.shape[0]
+        return x[:cut].reshape(self._row_count, -1), x[cut:].reshape(self._row_count, -1)
+
+    def factors(self, x: Array) -> tuple[Array, Array]:
+        X, Y = (rows[: self.model.rank] for rows in self._rows(x))
+        return X, Y
+
+    def offset_parts(self, x: Array) -> list[Array]:
+        return [
+            rows[self.model.rank + axis] if self.offset_ridges[axis] < math.inf else x[:0]
+            for axis, rows in enumerate(self._rows(x))
+        ]
+
+    def pack(self, X: Array, Y: Array, offsets: Offsets | None) -> Array:
+        x = np.zeros(self._row_count * sum(self.shape), self.dtype)
+        self.fill(x, X, Y, offsets)
+        if self.model.offsets:
+            of_x, of_y = self._rows(x)
+            of_x[-1] = of_y[-2] = 1
+        return x
+
+    # The objective.
+
+    def loss(self, X: Array, Y: Array, offsets: Offsets | None, threads: int) -> float:
+        whole = X, Y
+        if offsets is not None:
+            columns = offsets.columns + (offsets.mean - self.mean)
+            whole = (
+                np.vstack([X, offsets.rows, np.ones_like(X[0])]),
+                np.vstack([Y, np.ones_like(Y[0]), columns]),
+            )
+        loss = self.filled.weight * self.matrix.loss(*whole, threads)
+        if len(self._exceptions.values):
+            loss += self.loss_of_cells(self._by_rows, self._losses, X, Y, offsets, threads)
+        return max(loss, 0.0) + self.offset_penalty(offsets)
+
+    def largest_to_explain(self) -> float:
+        if not self.filled.holes:
+            return math.inf
+        low, high = float(self.filled.A.min()), float(self.filled.A.max())
+        has_levels = self.matrix is not self._unshifted
+        return high - low if has_levels and low < high else max(high, -low)
+
+    # Starts.
+
+    def start(self, name: str | None, rng: np.random.Generator, threads: int) -> list[Array]:
+        if name == "random":
+            factors = starts.random(self.shape, self.matrix.typical_size, self.model, rng)
+        else:
+            factors = starts.from_svd(self.filled_matrix(), self.model, rng, threads)
+        for axis, factor in enumerate(factors):  # no cell would ever move these
+            factor[:, self._hole_counts(axis) == self.shape[1 - axis]] = 0
+        return factors
+
+    def filled_matrix(self) -> Matrix:
+        if self.model.offsets:  # which take the columns' levels on
+            return self._unshifted.minus(self.filled.means)
+        return self.matrix
+
+    def residual(self, x: Array, count: int, rng: np.random.Generator, threads: int) -> Triplets:
+        X, Y = (rows.astype(np.float64) for rows in self._rows(x))
+        return leading_singular(self.matrix, count, rng, threads, minus=(X, Y))
+
+    # The kernel.
+
+    def workers(self, x: Array, plan: Plan) -> Workers:
+        rank = self.model.rank
+        edges = [self.matrix.edges(axis, rank, plan.threads) for axis in (0, 1)]
+        tiling = Tiling(edges, plan.mode, gathers=len(self._exceptions.values) > 0)
+        tiles = TileKernels(self.matrix, self.model, self._rows(x), tiling, len(plan.rngs))
+        shared = new_shared_state(x, tile_blocks(self, edges, plan), plan.schedule, self.scale)
+        lists = [self._lists_for(axis, plan.mode) for axis in (0, 1)]
+        vectors = [np.empty((size, rank), self.dtype) for size in self.shape]
+        totals = [np.zeros((len(starts) - 1, 2)) for starts in edges]
+
+        def correcting(sides: tuple[tile_update.Side, ...]) -> tuple[Corrections, ...]:
+            return tuple(
+                self._corrections(shared, axis, *parts, plan.mode)
+                for axis, parts in enumerate(zip(sides, lists, vectors, totals, strict=True))
+            )
+
+        return ThreadWorkers(shared, tiles.kernels(correcting), plan.rngs)
+
+    def _corrections(
+        self,
+        shared: SharedState,
+        axis: int,
+        side: tile_update.Side,
+        lists: Lists,
+        vectors: Array,
+        totals: Array,
+        mode: Mode,
+    ) -> Corrections:
+        """One worker's."""
+        losses = parabola.loss_handles(self._losses, self.mean)
+        other_offsets = self.offset_parts(shared.x)[1 - axis]
+        gathered = side.snapshot.summaries.gathered
+        view = parabola.View(lists.cells, losses, axis == 0, gathered, other_offsets)
+        alone = self.vector_side(shared.x, axis, vectors, view, side.edges, mode)
+        if alone.most_sweeps:  # as many as the tile's, which are in proportion to its read
+            alone = alone._replace(most_sweeps=side.most_sweeps)
+        workspace = self.vector_workspace([alone])
+        (no_stage,) = joint_update.new_stages(1, 0, self.model.rank, 0, self.dtype)
+        is_joint = self.model.regs[axis].scope == COMPONENT
+        has_offsets = len(alone.offsets) > 0
+        of_offsets = tile_offsets.TileOffsets(
+            row=self.model.rank + axis,
+            ridge=alone.penalty.offset_ridge,
+            follow=has_offsets and mode is Mode.ACCELERATED and not is_joint,
+            gradients=scratch(self._row_count, widest(side.edges), self.dtype),
+            went_alone=np.zeros(widest(side.edges), bool),
+        )
+        own = Corrections(
+            correct=0,
+            weight=self.filled.weight,
+            ways=lists.ways,
+            is_joint=is_joint,
+            totals=totals,
+            update=vector_loop.update_address(alone, no_stage, workspace, shared),
+            no_stage=no_stage,
+            side=alone,
+            workspace=workspace,
+            offsets=of_offsets,
+        )
+        tile = tile_offsets.Tile(
+            side.factor, side.rows, side.snapshot, of_offsets.gradients, 0, 0, 0
+        )
+        task = tile_update.Task(0, 0, 1.0, StepRule(), 0.0)
+        example = own, tile, side.rows, task, shared, jit.SOME_GENERATOR
+        address = jit.address_for(corrections.correct, numba.void, example, self.dtype)
+        return own._replace(correct=address)
+
+    def _lists_for(self, axis: int, mode: Mode) -> Lists:
+        """Filling the holes is no step of the paper's, so only an accelerated fit does it.
+
+        It shortens the step, and under a nonconvex regularizer a shorter step can get stuck.
+        """
+        lists, reg = self._lists[axis], self.model.regs[axis]
+        may_fill = mode is Mode.ACCELERATED and reg.is_convex
+        if self.held is Held.FACTORS:
+            goes_alone = np.ones(self.shape[axis], bool)
+        elif not may_fill and reg.scope != COMPONENT:
+            goes_alone = np.diff(lists.cells.indptr) > 0
+        else:
+            return lists
+        return lists._replace(ways=np.maximum(lists.ways, goes_alone * np.int8(corrections.ALONE)))
+
+    @functools.cached_property
+    def _lists(self) -> list[Lists]:
+        return [self._make_lists(axis) for axis in (0, 1)]
+
+    def _make_lists(self, axis: int) -> Lists:
+        cells = self._exceptions
+        size, depth = self.shape[axis], self.shape[1 - axis]
+        own = cells.rows if axis == 0 else cells.columns
+        ways = np.full(size, corrections.IN_TILE, np.int8)
+        if self.model.regs[axis].scope != COMPONENT:  # whose vectors cannot move alone
+            counts = np.bincount(own, minlength=size)
+            # Among so many random vectors, the most that these cells hold of any direction.
+            lost = (np.sqrt(counts) + math.sqrt(self.model.rank)) ** 2 / depth
+            ways[(counts > 0) & (lost > corrections.MOST_LOST)] = corrections.ALONE
+            ways[own[cells.weights > 0]] = corrections.ALONE
+            ways[2 * counts > depth] = corrections.FROM_OWN_CELLS
+        listed = np.flatnonzero(ways == corrections.FROM_OWN_CELLS)
+        if not len(listed):
+            return Lists(self._by_rows if axis == 0 else self._compressed(cells, 1), ways)
+        others = cells.subset(ways[own] != corrections.FROM_OWN_CELLS)
+        observed = self._centred(self.filled.observed_cells(axis, listed))
+        return Lists(self._compressed(triples.joined(others, observed), axis), ways)
+
+    @functools.cached_property
+    def _by_rows(self) -> Compressed:
+        return self._compressed(self._exceptions, 0)
+
+    def _compressed(self, cells: Triples, axis: int) -> Compressed:
+        values, weights = (part.astype(self.dtype, copy=False) for part in cells[3:5])
+        return compressed.by_axis(cells._replace(values=values, weights=weights), axis)
+
+    def _hole_counts(self, axis: int) -> Array:
+        cells = self.filled.exceptions
+        own = cells.rows if axis == 0 else cells.columns
+        return np.bincount(own[cells.weights == 0], minlength=self.shape[axis])

@@ -1,0 +1,87 @@
+"""The layout of a factorization with every cell and the squared loss: products of tiles."""
+
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from sapalm_lib.results.decoding import Offsets
+from sapalm_lib.solver.state import new_shared_state
+from sapalm_lib.solver.threads import Kernel, ThreadWorkers
+from sapalm_lib.solver.workers import Mode, Plan, Workers
+from sapalm_lib.tuned.complete.tile_kernels import TileKernels, Tiling
+from sapalm_lib.tuned.factors import starts
+from sapalm_lib.tuned.factors.dense_matrix import DenseMatrix
+from sapalm_lib.tuned.factors.layout import Layout, tile_blocks
+from sapalm_lib.tuned.factors.matrices import LocalMatrix
+from sapalm_lib.tuned.factors.matrix import Matrix
+from sapalm_lib.tuned.factors.model import Model
+from sapalm_lib.tuned.factors.sparse_matrix import SparseMatrix
+from sapalm_lib.tuned.factors.svd import Triplets, leading_singular
+from sapalm_lib.utils.arrays import Array
+
+M = TypeVar("M", bound=Matrix)
+
+
+class MatrixLayout(Layout, Generic[M]):
+    """All that needs only the matrix's products. x holds the rows of X, and then those of Y."""
+
+    def __init__(self, matrix: M, model: Model) -> None:
+        self.matrix = matrix
+        self.model = model
+        self.shape = matrix.shape
+        self.dtype = matrix.dtype
+        self.work = 2.0 * model.rank * matrix.cost
+        self.spread = matrix.spread
+        self.norm = matrix.norm
+
+    def factors(self, x: Array) -> tuple[Array, Array]:
+        rank = self.model.rank
+        cut = rank * self.shape[0]
+        return x[:cut].reshape(rank, -1), x[cut:].reshape(rank, -1)
+
+    def pack(self, X: Array, Y: Array, offsets: Offsets | None) -> Array:
+        return np.concatenate([X.ravel(), Y.ravel()], dtype=self.dtype)
+
+    def loss(self, X: Array, Y: Array, offsets: Offsets | None, threads: int) -> float:
+        return self.matrix.loss(X, Y, threads)
+
+    def start(self, name: str | None, rng: np.random.Generator, threads: int) -> list[Array]:
+        if name == "random":
+            return starts.random(self.shape, self.matrix.typical_size, self.model, rng)
+        return starts.from_svd(self.matrix, self.model, rng, threads)
+
+    def filled_matrix(self) -> Matrix:
+        return self.matrix
+
+    def residual(self, x: Array, count: int, rng: np.random.Generator, threads: int) -> Triplets:
+        X, Y = (F.astype(np.float64) for F in self.factors(x))
+        return leading_singular(self.matrix, count, rng, threads, minus=(X, Y))
+
+
+class CompleteLayout(MatrixLayout[LocalMatrix]):
+    """For tile_loop.py, on a matrix that is in this process."""
+
+    def __init__(self, matrix: LocalMatrix, model: Model) -> None:
+        super().__init__(matrix, model)
+        self.shares_reads = isinstance(matrix, SparseMatrix)
+
+    def workers(self, x: Array, plan: Plan) -> Workers:
+        edges = self.edges(plan.threads)
+        short = None
+        if plan.mode is Mode.ACCELERATED and isinstance(self.matrix, DenseMatrix):
+            short = self.matrix.short_axis(self.model.rank, plan.threads)
+        if short is not None:
+            edges[short] = np.array([0, self.shape[short]])
+        blocks = tile_blocks(self, edges, plan, short)
+        kernels = self.kernels(x, Tiling(edges, plan.mode, short), len(plan.rngs))
+        return ThreadWorkers(
+            new_shared_state(x, blocks, plan.schedule, self.scale), kernels, plan.rngs
+        )
+
+    def edges(self, threads: int) -> list[Array]:
+        """For each factor: where each of its tiles starts, and then the number of its columns."""
+        return [self.matrix.edges(axis, self.model.rank, threads) for axis in (0, 1)]
+
+    def kernels(self, x: Array, tiling: Tiling, count: int) -> list[Kernel]:
+        """This many kernels, which share x."""
+        return TileKernels(self.matrix, self.model, self.factors(x), tiling, count).kernels()

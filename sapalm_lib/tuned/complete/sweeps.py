@@ -1,0 +1,182 @@
+"""The paper's gradient, step and prox, on some columns of a factor.
+
+With the other factor held, the loss in these columns x is 0.5 <x, G x> - <P, x> plus a
+constant. So its gradient is G x - P, and any number of sweeps can follow one product.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sapalm_lib.prox.base import MIXTURE, VECTOR, VERTEX, Handle
+from sapalm_lib.steps import StepRule, violation
+from sapalm_lib.tuned.factors.updates import add_noise, norm_bound, step_for
+from sapalm_lib.tuned.simd.product_loops import OVERRUN, combine_rows
+from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.buffers import scratch
+from sapalm_lib.utils.calls import call
+from sapalm_lib.utils.jit import Function, kernel, reduction, subroutine
+
+_CHUNK_BYTES = 24576
+
+
+class Quadratic(NamedTuple):
+    """The loss in consecutive pieces of columns, each from its own read of the other factor."""
+
+    P: Array  # rank x columns
+    G: Array  # pieces x rank x rank
+    squares: Array  # pieces x rank: L_j
+    edges: Array  # where each piece starts, and then the number of columns
+    offset: int  # of the first column, in P
+
+
+class TileBuffers(NamedTuple):
+    """One worker's memory for the columns in hand."""
+
+    P: Array  # rank x a tile
+    x: Array  # rank x the columns that are updated together
+    Gx: Array  # likewise
+    v: Array  # a row or a column of x, in float64
+    edges: Array  # for a Quadratic of one piece
+    # Only an accelerated update uses these, which are shaped like x.
+    old: Array
+    gradient: Array
+    target: Array
+
+
+def chunk_width(rank: int, dtype: np.dtype) -> int:
+    """How many columns to update together, so that they stay in the first-level cache."""
+    strip = OVERRUN // dtype.itemsize
+    return max(_CHUNK_BYTES // (rank * OVERRUN), 1) * strip
+
+
+def new_buffers(count: int, rank: int, columns: int, dtype: np.dtype) -> tuple[Array, Array]:
+    """For each of count workspaces, its five matrices like x, and its v.
+
+    Their margins are zeros, since arithmetic on leftovers can be slow.
+    """
+    matrices = scratch(count * 5 * rank, columns + OVERRUN // dtype.itemsize, dtype, np.zeros)
+    return matrices.reshape(count, 5, rank, -1), np.empty((count, max(rank, columns)))
+
+
+def new_workspace(rank: int, tile: tuple[int, int], columns: int, dtype: np.dtype) -> TileBuffers:
+    """For products of this shape, of which so many columns are updated together."""
+    matrices, vectors = new_buffers(1, rank, columns, dtype)
+    x, Gx, old, gradient, target = matrices[0]
+    P = scratch(*tile, dtype)
+    return TileBuffers(P, x, Gx, vectors[0], np.zeros(2, np.int64), old, gradient, target)
+
+
+def sweep_for(scope: int) -> Function:
+    """The sweep for a regularizer of this scope."""
+    return sweep_components if scope < VECTOR else sweep_vectors
+
+
+@kernel
+def sweep_components(
+    reg: Handle,
+    loss: Quadratic,
+    workspace: TileBuffers,
+    weight: float,
+    rule: StepRule,
+    rng: np.random.Generator,
+    moves: bool,
+) -> float:
+    """Update workspace.x one component after another, and return its violation.
+
+    Entries of one component do not interact in the loss, so they move together, as a vector.
+    """
+    width = loss.edges[-1]
+    v = workspace.v[:width]
+    to_float32 = moves and workspace.x.itemsize == 4
+    total = 0.0
+    for k in range(len(workspace.x)):
+        x = workspace.x[k]
+        # Gradient.
+        gram_row(workspace.Gx, 0, k, workspace.x, loss.G, loss.edges)
+        # Step.
+        curvature = 0.0
+        for piece in range(len(loss.G)):
+            curvature = max(loss.squares[piece, k], curvature)
+        step = step_for(curvature, x, weight, rule)
+        total += _descend(v, x, workspace.Gx[0], loss.P[k, loss.offset :], step.pull)
+        if rule.sigma:
+            add_noise(v, step.gamma * rule.sigma, rng)
+        # Prox.
+        call(reg.prox, (v, step.gamma, reg.parameters[k], to_float32))
+        distance = _move(x, v, moves)
+        total += violation(distance, step.gamma, step.lipschitz)
+    return total
+
+
+@kernel
+def sweep_vectors(
+    reg: Handle,
+    loss: Quadratic,
+    workspace: TileBuffers,
+    weight: float,
+    rule: StepRule,
+    rng: np.random.Generator,
+    moves: bool,
+) -> float:
+    """Update each column of workspace.x as one block, and return their violation."""
+    x, Gx = workspace.x, workspace.Gx
+    rank = len(x)
+    G = loss.G[0, :rank]
+    v = workspace.v[:rank]
+    to_float32 = moves and x.itemsize == 4
+    one_hot = reg.scope == VERTEX  # among such vectors <x, G x> is linear, so no step is too long
+    # Gradient.
+    for k in range(rank):
+        gram_row(Gx, k, k, x, loss.G, loss.edges)
+    # Step.
+    curvature = norm_bound(G, reg.scope == MIXTURE, v) * (weight if rule.batch else 1.0)
+    step = step_for(curvature, x[0], weight, rule)
+    total = 0.0
+    for i in range(loss.edges[-1]):
+        for k in range(rank):
+            if one_hot:  # the gain of choosing k
+                v[k] = Gx[k, i] = weight * (loss.P[k, loss.offset + i] - 0.5 * G[k, k])
+            else:
+                v[k] = x[k, i] - step.pull * (Gx[k, i] - loss.P[k, loss.offset + i])
+            total += 0 * v[k]  # a prox could clip an overflow out of sight
+        if rule.sigma:
+            add_noise(v, rule.sigma * (1.0 if one_hot else step.gamma), rng)
+        # Prox.
+        call(reg.prox, (v, step.gamma, reg.parameters[0], to_float32))
+        distance = gain = 0.0
+        for k in range(rank):
+            distance += (v[k] - x[k, i]) ** 2
+            gain += (v[k] - x[k, i]) * Gx[k, i]
+            if moves:
+                x[k, i] = v[k]
+        total += 2 * abs(gain) if one_hot else violation(distance, step.gamma, step.lipschitz)
+    return total
+
+
+@subroutine
+def gram_row(out: Array, row: int, k: int, x: Array, G: Array, edges: Array) -> None:
+    """out[row] = (G x)[k]. Each piece overwrites what the one before it ran into."""
+    for piece in range(len(G)):
+        combine_rows(out, row, G[piece, k], x, edges[piece], edges[piece + 1])
+
+
+@reduction
+def _descend(v: Array, x: Array, Gx: Array, P: Array, pull: float) -> float:
+    """v = x - pull (G x - P). Returns 0, or NaN for an overflow that a prox could hide."""
+    total = 0.0
+    for i in range(len(v)):
+        v[i] = x[i] - pull * (Gx[i] - P[i])
+        total += 0 * v[i]
+    return total
+
+
+@reduction
+def _move(x: Array, w: Array, moves: bool) -> float:
+    """Set x to w, if it moves. Returns the squared distance between them."""
+    total = 0.0
+    for i in range(len(w)):
+        total += (w[i] - x[i]) ** 2
+        if moves:
+            x[i] = w[i]
+    return total

@@ -1,0 +1,209 @@
+"""The passes over one vector's cells. The loss's gradient is the difference of two sums:
+
+    pull = sum w a u^(beta - 2) y, over the positive cells, and
+    push = sum w u^(beta - 1) y, over all that are observed.
+
+Under the KL loss the push is a sum of the other factor's vectors, and needs no pass.
+Cells and predictions are in units of a typical cell, which keeps their powers within range.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sapalm_lib.inputs.compressed import Compressed
+from sapalm_lib.losses.divergences import divergence
+from sapalm_lib.tuned.simd.access import window
+from sapalm_lib.tuned.simd.product_loops import (
+    GATHERED,
+    add_gathered,
+    gathered_dots,
+    set_ratios,
+)
+from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.emitter import VECTOR_BYTES
+from sapalm_lib.utils.jit import ZERO, inlined, subroutine
+
+CHUNK = 64  # cells, whose vectors stay in the cache from their dots to their sum
+PULL, PUSH = range(2)  # the rows of TermBuffers.sums
+
+
+class Cells(NamedTuple):
+    """What the vectors of one factor are fitted to."""
+
+    positive: Compressed
+    # Every cell has the usual weight, but these have their value more. A hole's is negative.
+    exceptions: Compressed
+    usual: float
+    has_zeros: bool  # among the observed cells
+    other: Array  # the other factor, with a row of whole SIMD vectors for each of its vectors
+    everyone: Array  # 0, 1, 2, ..., for each of those
+    beta: float
+    unit: float
+    floor: float  # a smaller prediction counts as this
+
+
+class TermBuffers(NamedTuple):
+    """One worker's own."""
+
+    point: Array  # the vector at which the sums are taken
+    scaled: Array  # the same, over the unit
+    sums: Array  # the pull and the push
+    ratios: Array  # of the two, in float64
+    other_sum: Array  # of the other factor's vectors
+    tile_sum: Array  # of the vectors in hand, until it is whole
+    u: Array  # for a chunk of cells, their predictions
+    terms: Array  # and their multiples of y
+
+
+@inlined
+def take_sums(cells: Cells, i: int, own: TermBuffers) -> None:
+    """Set the pull and the push of vector i, at own.point."""
+    _begin(cells, own)
+    listed = cells.exceptions.indptr
+    if cells.beta == 1 and cells.usual and listed[i] == listed[i + 1]:
+        _plain_kl_sums(cells, i, own)
+    else:
+        _any_sums(cells, i, own)
+
+
+@inlined
+def _plain_kl_sums(cells: Cells, i: int, own: TermBuffers) -> None:
+    """The usual case, in one piece of code without a call."""
+    indptr, indices, values, _ = cells.positive
+    floor = values.dtype.type(cells.floor)
+    per_unit = values.dtype.type(1 / cells.unit)
+    for start in range(indptr[i], indptr[i + 1], CHUNK):
+        count = min(CHUNK, indptr[i + 1] - start)
+        ahead = window(indices, start, len(indices) - start)
+        gathered_dots(own.u, own.scaled, cells.other, ahead, count)
+        set_ratios(own.terms, window(values, start, count), per_unit, own.u, floor)
+        _add_here(own.sums, ZERO + PULL, cells.other, ahead, own.terms, count)
+    for k in range(len(own.other_sum)):
+        own.sums[PUSH, k] = own.other_sum[k]
+
+
+@subroutine
+def _any_sums(cells: Cells, i: int, own: TermBuffers) -> None:
+    shares_predictions = cells.beta != 1 and not cells.has_zeros
+    positive = cells.positive
+    for start in range(positive.indptr[i], positive.indptr[i + 1], CHUNK):
+        count = min(CHUNK, positive.indptr[i + 1] - start)
+        indices = positive.indices[start:]
+        values = window(positive.values, start, count)
+        terms = window(own.terms, 0, count)
+        _powers(cells, own, indices, count, cells.beta - 2)
+        if len(positive.weights):
+            _scale_entries(terms, window(positive.weights, start, count))
+        if shares_predictions:
+            _scale_entries(window(own.u, 0, count), terms)
+            _add(own.sums, ZERO + PUSH, cells.other, indices, own.u, count)
+        per_unit = values.dtype.type(1 / cells.unit)
+        for t in range(count):
+            terms[t] *= values[t] * per_unit
+        _add(own.sums, ZERO + PULL, cells.other, indices, terms, count)
+    if not shares_predictions:
+        _add_push(cells, i, own)
+
+
+@subroutine
+def loss_of_vector(cells: Cells, i: int, own: TermBuffers) -> float:
+    """Of vector i's cells at own.point, over unit^beta."""
+    _begin(cells, own)
+    beta = cells.beta
+    positive = cells.positive
+    total = 0.0
+    for start in range(positive.indptr[i], positive.indptr[i + 1], CHUNK):
+        count = min(CHUNK, positive.indptr[i + 1] - start)
+        gathered_dots(own.u, own.scaled, cells.other, positive.indices[start:], count)
+        for t in range(count):
+            u = max(np.float64(own.u[t]), cells.floor)
+            loss = divergence(u, positive.values[start + t] / cells.unit, beta)
+            if cells.has_zeros:  # then the push below takes every cell for a zero
+                loss -= u if beta == 1 else u**beta / beta
+            total += positive.weights[start + t] * loss if len(positive.weights) else loss
+    if cells.has_zeros:
+        _add_push(cells, i, own)
+        for k in range(len(own.scaled)):
+            total += np.float64(own.scaled[k]) * own.sums[PUSH, k] / beta
+    return total
+
+
+@inlined
+def _begin(cells: Cells, own: TermBuffers) -> None:
+    per_unit = 1 / cells.unit
+    for k in range(len(own.point)):
+        own.scaled[k] = own.point[k] * per_unit
+        own.sums[PULL, k] = 0
+        own.sums[PUSH, k] = 0
+
+
+@subroutine
+def _add_push(cells: Cells, i: int, own: TermBuffers) -> None:
+    push = own.sums[PUSH]
+    if cells.beta == 1:
+        for k in range(len(own.other_sum)):
+            push[k] = cells.usual * own.other_sum[k]
+    elif cells.usual:
+        for start in range(0, len(cells.everyone), CHUNK):
+            count = min(CHUNK, len(cells.everyone) - start)
+            indices = cells.everyone[start:]
+            _powers(cells, own, indices, count, cells.beta - 1)
+            _add(own.sums, ZERO + PUSH, cells.other, indices, own.terms, count)
+    listed = cells.exceptions
+    for start in range(listed.indptr[i], listed.indptr[i + 1], CHUNK):
+        count = min(CHUNK, listed.indptr[i + 1] - start)
+        indices = listed.indices[start:]
+        _powers(cells, own, indices, count, cells.beta - 1)
+        _scale_entries(window(own.terms, 0, count), window(listed.values, start, count))
+        _add(own.sums, ZERO + PUSH, cells.other, indices, own.terms, count)
+    if cells.usual and listed.indptr[i + 1] > listed.indptr[i]:
+        for k in range(len(own.other_sum)):  # holes can leave nothing but rounding
+            push[k] = max(push[k], 1e-6 * own.other_sum[k])
+
+
+@subroutine
+def _powers(cells: Cells, own: TermBuffers, indices: Array, count: int, power: float) -> None:
+    """Set the predictions of these cells, and the terms to that power of them."""
+    u = window(own.u, 0, count)
+    terms = window(own.terms, 0, count)
+    one = u.dtype.type(1)
+    if power == 0:
+        for t in range(count):
+            terms[t] = one
+        return
+    gathered_dots(u, own.scaled, cells.other, indices, count)
+    floor = u.dtype.type(cells.floor)
+    for t in range(count):
+        u[t] = u[t] if u[t] > floor else floor
+    if power == -1:
+        for t in range(count):
+            terms[t] = one / u[t]
+    elif power == -2:
+        for t in range(count):
+            terms[t] = one / (u[t] * u[t])
+    else:
+        for t in range(count):
+            terms[t] = u[t] ** u.dtype.type(power)
+
+
+@subroutine
+def _add(sums: Array, row: int, other: Array, indices: Array, terms: Array, count: int) -> None:
+    _add_here(sums, row, other, indices, terms, count)
+
+
+@inlined
+def _add_here(sums: Array, row: int, other: Array, at: Array, terms: Array, count: int) -> None:
+    """sums[row] += terms[:count] @ other[at[:count]]. The vectors after those are prefetched."""
+    strip = GATHERED * VECTOR_BYTES // other.itemsize
+    k = 0
+    while k < other.shape[1]:
+        out = sums[row : row + 1, k : k + strip]
+        add_gathered(out, other[:, k : k + strip], at, terms, 0, count)
+        k += strip
+
+
+@inlined
+def _scale_entries(out: Array, by: Array) -> None:
+    for t in range(len(out)):
+        out[t] *= by[t]

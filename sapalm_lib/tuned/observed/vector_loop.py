@@ -1,0 +1,144 @@
+"""SAPALM for a factorization of the observed cells, under any loss.
+
+A block is a tile of vectors: columns of X, or of Y. Each has its own cells, and so its own
+Hessian. It reads the other factor in place, while others write there: the paper's inconsistent
+read. An epoch costs O(cells d^2) if the Hessians are formed, and otherwise O(cells d).
+"""
+
+import math
+
+import numba
+import numpy as np
+
+from sapalm_lib.solver.epochs import commit
+from sapalm_lib.solver.schedules import rule_now, select
+from sapalm_lib.solver.state import ABORT, EXHAUSTED, PAUSED, SharedState, WorkerState
+from sapalm_lib.steps import StepRule
+from sapalm_lib.tuned.factors.overshoot import OVERSHOOT
+from sapalm_lib.tuned.factors.tiles import (
+    Outcome,
+    axis_of,
+    completes_stage,
+    delay_since,
+    publish,
+    tile_of,
+    written,
+)
+from sapalm_lib.tuned.observed.accelerated_update import improve_vector
+from sapalm_lib.tuned.observed.joint_update import Stage, stage_vector
+from sapalm_lib.tuned.observed.parabola import VectorBuffers
+from sapalm_lib.tuned.observed.plain_update import VectorSide, update_vector
+from sapalm_lib.utils import jit
+from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.atomics import load
+from sapalm_lib.utils.buffers import copy
+from sapalm_lib.utils.calls import call
+from sapalm_lib.utils.jit import inlined, kernel
+
+
+@kernel
+def work(
+    update: int,
+    sides: tuple[VectorSide, ...],
+    stages: tuple[Stage, ...],
+    workspace: VectorBuffers,
+    shared: SharedState,
+    worker: WorkerState,
+    rng: np.random.Generator,
+    rule: StepRule,
+    updates: int,
+) -> int:
+    """Algorithm 1, for at most this many tiles. update is the address of update_vectors."""
+    counters = shared.counters
+    rank = len(workspace.v)
+    for _ in range(updates):
+        # Select.
+        block = select(shared, worker, rng)
+        if block == EXHAUSTED:
+            return EXHAUSTED
+        axis = axis_of(shared, block)
+        side = sides[axis]
+        stage = stages[axis]
+        joint = len(stage.old) > 0
+        tile = tile_of(shared, block, axis, joint)
+        start, stop = side.edges[tile], side.edges[tile + 1]
+        now = rule_now(shared, rule)
+
+        # Read, gradient, step, prox and write, one vector after another.
+        before = written(counters)
+        if now.batch:
+            _typical_squares(side.data.other, workspace.squares)
+        for k in range(rank):
+            workspace.largest[k] = 0
+        call(update, (side, stage, workspace, start, stop, now, shared, rng))
+        if load(counters, ABORT):
+            return EXHAUSTED
+        violation, descent = workspace.totals
+        outcome = Outcome(stop - start, violation, descent)
+
+        # The last worker to stage a tile updates the whole factor.
+        if joint:
+            copy(stage.largest[tile], workspace.largest)
+            stage.totals[tile, 0] = violation
+            stage.totals[tile, 1] = descent
+            outcome = Outcome(0, 0.0, 0.0)
+            if completes_stage(counters, axis, len(stage.totals)):
+                call(stage.update, (side, stage, workspace, now, rng, counters))
+                outcome = Outcome(len(side.vectors), stage.outcome[0], stage.outcome[1])
+
+        delay = delay_since(before, counters, axis)
+        if outcome.columns:
+            entries = rank * outcome.columns if side.moves else 0
+            publish(shared, axis, 0 if joint else tile, outcome, entries)
+        epoch = commit(shared, worker, delay)
+        if epoch != PAUSED:
+            return epoch
+    return PAUSED
+
+
+@kernel
+def update_vectors(
+    side: VectorSide,
+    stage: Stage,
+    workspace: VectorBuffers,
+    start: int,
+    stop: int,
+    rule: StepRule,
+    shared: SharedState,
+    rng: np.random.Generator,
+) -> None:
+    """Update these vectors in turn. workspace.totals gets their violation and their descent."""
+    # A stated step asks for steps, and not for a minimum.
+    minimizes = side.most_sweeps > 0 and rule.damping == 1 and rule.allowance == 0
+    violation = descent = 0.0
+    for i in range(start, stop):
+        if load(shared.counters, ABORT):
+            break
+        if minimizes:
+            measured = improve_vector(side, i, workspace, shared.hook_state[OVERSHOOT], rng)
+        else:
+            measured = update_vector(side, i, workspace, rule, rng)
+        violation += measured[0]
+        descent += measured[1]
+        if len(stage.old):
+            stage_vector(stage, i, workspace)
+    workspace.totals[0] = violation
+    workspace.totals[1] = descent
+
+
+def update_address(
+    side: VectorSide, stage: Stage, workspace: VectorBuffers, shared: SharedState
+) -> int:
+    """That of update_vectors, which other kernels share."""
+    example = side, stage, workspace, 0, 0, StepRule(), shared, jit.SOME_GENERATOR
+    return jit.address_for(update_vectors, numba.void, example, workspace.G.dtype)
+
+
+@inlined
+def _typical_squares(other: Array, out: Array) -> None:
+    """The mean square of each component, from a few hundred vectors."""
+    stride = len(other) // 256 + 1
+    for k in range(len(out)):
+        out[k] = 0
+        for j in range(0, len(other), stride):
+            out[k] += other[j, k] ** 2 / math.ceil(len(other) / stride)

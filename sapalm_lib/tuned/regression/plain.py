@@ -1,0 +1,60 @@
+"""A regression as Algorithms 1 and 2 take it: its functions, and each worker's data."""
+
+import numba
+import numpy as np
+
+from sapalm_lib.noise import Minibatch, VarianceReduced
+from sapalm_lib.solver import adapters
+from sapalm_lib.solver.adapters import CompiledFunctions
+from sapalm_lib.steps import Noise
+from sapalm_lib.tuned.regression import functions
+from sapalm_lib.tuned.regression.functions import Predictor, Statement
+from sapalm_lib.tuned.regression.points import Objective
+from sapalm_lib.utils.buffers import aligned
+
+_FLOAT = np.dtype(np.float64)
+_ROW_COST = 2  # a cell of a row drawn at random takes as long as so many of a column
+
+
+def functions_of(objective: Objective) -> CompiledFunctions:
+    """With a function for L_j only where that depends on x."""
+    compiled = {name: getattr(functions, name) for name in adapters.NAMES}
+    constants = objective.unit_constants
+    if objective.has_fixed_constants:
+        constants = objective.loss.lipschitz * constants
+        del compiled["block_lipschitz"]
+    data_type = numba.typeof(new_view(objective, None))
+    return CompiledFunctions(compiled, data_type, objective.regs.penalties, constants)
+
+
+def new_view(objective: Objective, noise: Noise) -> Predictor:
+    """For a fit with this noise."""
+    design, loss = objective.design, objective.loss
+    statement = Statement(
+        columns=design.columns,
+        penalties=objective.regs.penalties,
+        observed=objective.observed,
+        baseline=objective.baseline,
+        loss=loss.address(),
+        parameters=loss.parameters,
+        shares=objective.shares,
+        is_squared=objective.is_squared,
+        has_bound=loss.lipschitz < np.inf,
+    )
+    return Predictor(
+        statement,
+        rows=design.rows if _suits_rows(objective, noise) else design.columns._replace(samples=0),
+        seen=aligned((len(design.variables),), _FLOAT),
+        predictions=aligned((design.size,), _FLOAT),
+        table=aligned((functions.CELL + 1, functions.CHUNK), _FLOAT),
+        buffers=objective.regs.buffers(4),
+    )
+
+
+def _suits_rows(objective: Objective, noise: Noise) -> bool:
+    """Whether the batch stays so small that its rows cost less than one column."""
+    if isinstance(noise, VarianceReduced) or (isinstance(noise, Minibatch) and noise.alpha == 0):
+        design = objective.design
+        is_small = _ROW_COST * noise.batch * design.width < design.samples
+        return is_small and objective.has_fixed_constants
+    return False

@@ -1,0 +1,1 @@
+"""Matrix products and Hessians in vector instructions, which ../../utils/emitter.py writes."""
