@@ -19,6 +19,8 @@ TREES = {
     for path in LIBRARY.rglob("*.py")
 }
 LAYERED = sorted(set(TREES) - {"sapalm_lib", "sapalm_lib._compat"})
+OF_LIBRARIES = {"_exit", "_cache", "_unboxers", "_UnboxContext", "_getvalue"}  # os and numba
+OF_LIBRARIES |= {"_impl_cache", "_data_layout", "_pass_builder"}
 
 
 def imported(tree):
@@ -62,7 +64,7 @@ def test_there_is_no_import_cycle():
 
 
 def test_no_module_reaches_into_the_private_names_of_another():
-    of_named_tuples = {"_replace", "_asdict", "_fields"}
+    of_named_tuples = {"_replace", "_asdict", "_fields", "_numba_type_"}
     for module in LAYERED:
         tree = TREES[module]
         assert not [name for name in imported(tree) if any(map(is_private, name.split(".")))]
@@ -70,9 +72,8 @@ def test_no_module_reaches_into_the_private_names_of_another():
         own = {use.attr for use in uses if ast.unparse(use.value) in ("self", "super()")}
         own |= {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
         foreign = {use.attr for use in uses if is_private(use.attr)} - own - of_named_tuples
-        of_libraries = {"_exit", "_cache", "_unboxers", "_UnboxContext", "_getvalue"}  # os, numba
-        assert foreign <= of_libraries, module
-        assert "__new__" not in {use.attr for use in uses}, module
+        assert foreign <= OF_LIBRARIES, module
+        assert "__new__" not in {use.attr for use in uses} or module.endswith(".records"), module
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)

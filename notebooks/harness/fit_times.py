@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import pandas as pd
 
 import sapalm_lib as sp
-from sapalm_lib import lab
+from harness import timing
 
 
 def in_turns(fits: Mapping[str, Callable[[], sp.Result]], repeats: int) -> pd.DataFrame:
@@ -14,13 +14,8 @@ def in_turns(fits: Mapping[str, Callable[[], sp.Result]], repeats: int) -> pd.Da
     The fits take turns, so a drift in the machine's speed cancels in a ratio within a repeat.
     The column ``stolen`` is the share of CPU time that a virtual machine's host took from it.
     """
-
-    def one_repeat() -> dict[str, sp.Result]:
-        return {name: fit() for name, fit in fits.items()}
-
     rows = []
-    kept = lab.least_disturbed(one_repeat, repeats, patience=1)
-    for repeat, (stolen, results) in enumerate(kept):
+    for repeat, (stolen, results) in enumerate(timing.take_turns(fits, repeats, patience=1)):
         for name, result in results.items():
             rows.append(
                 {

@@ -1,5 +1,6 @@
 """Rounds of measurements that each give several numbers, with compilation off the clock."""
 
+import functools
 from collections.abc import Callable, Hashable, Mapping
 from typing import TypeVar
 
@@ -7,7 +8,6 @@ import pandas as pd
 from numba.core import event
 
 from harness import timing
-from sapalm_lib import lab
 
 T = TypeVar("T")
 Name = TypeVar("Name", bound=Hashable)
@@ -38,16 +38,12 @@ def measure(
 ) -> pd.DataFrame:
     """A row for each measurement in each round, with its name in the column ``label``.
 
-    The measurements take turns. ``repeat`` numbers the rounds, and ``stolen`` is the share of a
-    round that a virtual machine's host took. Disturbed rounds are replaced, for up to patience
-    more seconds.
+    They take turns, as in ``timing.take_turns``. ``repeat`` numbers the rounds, and ``stolen`` is
+    the share of a round that a virtual machine's host took.
     """
-
-    def one_round() -> dict[Name, Numbers]:
-        return {name: once_compiled(call) for name, call in measurements.items()}
-
+    calls = {name: functools.partial(once_compiled, call) for name, call in measurements.items()}
     rows = []
-    for repeat, (stolen, outcomes) in enumerate(lab.least_disturbed(one_round, rounds, patience)):
+    for repeat, (stolen, outcomes) in enumerate(timing.take_turns(calls, rounds, patience)):
         for name, numbers in outcomes.items():
             rows.append({"repeat": repeat, "stolen": stolen, label: name, **numbers})
     return pd.DataFrame(rows)

@@ -42,7 +42,7 @@ class Block:
         self.x = np.zeros(model.rank * sum(matrix.shape), matrix.dtype)
         self.X, self.Y = self._layout.factors(self.x)
         self._workers = {mode: self._workers_on_x(mode) for mode in Mode}
-        self._workspace = sweeps.new_workspace(model.rank, (1, 1), self.Y.shape[1], matrix.dtype)
+        self._buffers = sweeps.new_buffers(model.rank, (1, 1), self.Y.shape[1], matrix.dtype)
 
     def step(self, Y: Array, rule: StepRule, mode: Mode) -> Sums:
         """Update X from this Y, and form the sums."""
@@ -70,12 +70,12 @@ class Block:
             cuts = edges[first : first + together + 1]
             start, stop = int(cuts[0]), int(cuts[-1])
             loss = sweeps.Quadratic(P, G[pieces], squares[pieces], cuts - start, start)
-            columns = self._workspace.x[:, : stop - start]
+            columns = self._buffers.x[:, : stop - start]
             columns[:] = Y[:, start:stop]
             arguments = (
                 reg,
                 loss,
-                self._workspace,
+                self._buffers,
                 1.0,
                 rule,
                 jit.SOME_GENERATOR,

@@ -1,7 +1,6 @@
 """The ranks of a job: how they take orders, keep answering, and share an error."""
 
 import contextlib
-import os
 import signal
 import sys
 import threading
@@ -15,6 +14,7 @@ import numpy as np
 from sapalm_lib.cluster.failure import Watchdog, abort, portable
 from sapalm_lib.utils import cgroups, parallel
 from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.parallel import allowed_cpus
 
 if TYPE_CHECKING:  # importing it starts MPI
     from mpi4py.MPI import Win
@@ -44,12 +44,6 @@ def share_of_cores(affinities: Sequence[set[int]]) -> int:
     """A rank's default threads, given the cores that each rank on its machine may run on."""
     pooled = min(len(set().union(*affinities)), cgroups.cpu_quota())
     return max(min(int(pooled) // len(affinities), parallel.usable_cores()), 1)
-
-
-def _affinity() -> set[int]:
-    if hasattr(os, "sched_getaffinity"):
-        return os.sched_getaffinity(0)
-    return set(range(os.cpu_count() or 1))
 
 
 class _Order(NamedTuple):
@@ -90,7 +84,7 @@ class Communicator:
         with self.waiting("every rank to call solve"):
             self.comm = pkl5.Intracomm(self.MPI.COMM_WORLD.Dup())
             host = self.comm.Split_type(self.MPI.COMM_TYPE_SHARED)
-            self.cores = share_of_cores(host.allgather(_affinity()))
+            self.cores = share_of_cores(host.allgather(allowed_cpus()))
         self.on_one_host = host.size == self.size
         host.Free()
         self._in_mpi.acquire()

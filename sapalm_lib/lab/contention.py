@@ -1,13 +1,14 @@
 """Noticing that other programs use the machine while a notebook takes times."""
 
 import contextlib
-import os
 import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import psutil
 from psutil import cpu_times
+
+from sapalm_lib.utils.parallel import allowed_cpus
 
 MARK = "Timed while other programs were using the machine."
 
@@ -29,16 +30,10 @@ class Usage(NamedTuple):
 
 def usage_by_others() -> Usage:
     """All the use of this process's CPUs so far, less its own and that of its descendants."""
-    allowed = _allowed_cpus()
+    allowed = allowed_cpus()
     ours = [cpu for number, cpu in enumerate(cpu_times(percpu=True)) if number in allowed]
     everyone = sum(cpu.user + cpu.system + getattr(cpu, "nice", 0) for cpu in ours)
     return Usage(time.perf_counter(), everyone - _own_seconds())
-
-
-def _allowed_cpus() -> set[int]:
-    if hasattr(os, "sched_getaffinity"):
-        return os.sched_getaffinity(0)
-    return set(range(os.cpu_count() or 1))
 
 
 def _own_seconds() -> float:
@@ -53,7 +48,7 @@ def _own_seconds() -> float:
 
 def is_busy(other_cores: float) -> bool:
     """Whether that is over a quarter of a core, and over a twentieth of a large machine."""
-    return other_cores > max(0.25, len(_allowed_cpus()) / 20)
+    return other_cores > max(0.25, len(allowed_cpus()) / 20)
 
 
 def busy_note(other_cores: float) -> str:

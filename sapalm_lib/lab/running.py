@@ -31,7 +31,8 @@ def fingerprint(notebook: NotebookNode, files: Iterable[Path], *more: object) ->
     """Changes with the notebook's code, the library, these files or these values."""
     code = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
     total = hashlib.sha256(repr([code, more]).encode())
-    for path in [*sorted(_LIBRARY.rglob("*.py")), *files]:
+    library = [path for path in _LIBRARY.rglob("*.py") if ".ipynb_checkpoints" not in path.parts]
+    for path in [*sorted(library), *files]:
         if path.is_file():
             with path.open("rb") as file:
                 total.update(hashlib.file_digest(file, "sha256").digest())

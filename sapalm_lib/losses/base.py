@@ -171,7 +171,7 @@ def compile_loop(
             for i in range(len(u)):
                 out[i] = decode(u[i], *p)
 
-    loop.__qualname__ = f"loop_{value.__name__}"
+    loop.__qualname__ = f"loop_{value.__name__}_{count}"
     compiled: Loop = compiler(loop)
     return compiled
 

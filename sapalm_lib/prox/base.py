@@ -2,7 +2,6 @@
 
 import functools
 import math
-import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
@@ -27,7 +26,6 @@ NOT_A_RIDGE = -1.0
 FLAT = types.float64[::1]
 _VALUE_SIGNATURE = types.float64(FLAT, FLAT)
 _PROX_SIGNATURE = types.void(FLAT, types.float64, FLAT, types.boolean)
-_ADDRESSES: weakref.WeakKeyDictionary[object, tuple[int, int]] = weakref.WeakKeyDictionary()
 
 
 class Loops(NamedTuple):
@@ -133,12 +131,9 @@ class Regularizer(ABC):
     def handle(self, rank: int) -> Handle:
         """For a kernel that works on a factor of this rank."""
         loops = self._loops
-        if loops.prox not in _ADDRESSES:
-            _ADDRESSES[loops.prox] = (
-                jit.address(loops.value, _VALUE_SIGNATURE),
-                jit.address(loops.prox, _PROX_SIGNATURE),
-            )
-        return Handle(*_ADDRESSES[loops.prox], self.parameter_table(rank), self.scope)
+        value = jit.address(loops.value, _VALUE_SIGNATURE)
+        prox = jit.address(loops.prox, _PROX_SIGNATURE)
+        return Handle(value, prox, self.parameter_table(rank), self.scope)
 
     @property
     @abstractmethod

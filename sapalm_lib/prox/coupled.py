@@ -149,7 +149,7 @@ def _compile(
             round_inwards(v[i], to_float32)
 
     for loop in one_value, one_prox, rows_value, rows_prox:
-        loop.__qualname__ = f"{loop.__name__}_{prox.__name__}"
+        loop.__qualname__ = f"{loop.__name__}_{prox.__name__}_{count}"
     return CompiledLoops(
         one=Loops(compiler(one_value), compiler(one_prox)),
         rows=Loops(compiler(rows_value), compiler(rows_prox)),

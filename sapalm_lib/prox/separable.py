@@ -105,7 +105,7 @@ def _compile(value: jit.Function, prox: jit.Function, count: int, compiler: jit.
                 v[i] = np.nextafter(w, np.float32(np.inf if v[i] > w else -np.inf))
 
     for loop in total, apply:
-        loop.__qualname__ = f"{loop.__name__}_{prox.__name__}"
+        loop.__qualname__ = f"{loop.__name__}_{prox.__name__}_{count}"
     return Loops(compiler(total, fastmath={"reassoc"}), compiler(apply))
 
 

@@ -2,7 +2,8 @@
 
 1. algorithm1.py is Algorithm 1: select, read, gradient, step, prox and write.
 2. Its lines are in schedules.py (select), oracle.py (the gradient and its noise), ../steps.py,
-   blocks.py (the prox) and epochs.py (the count of updates). state.py is what the workers share.
+   blocks.py (the prox) and epochs.py (the count of updates). state.py is what the workers share,
+   and waits.py has the barrier of the synchronous schedule.
 3. algorithm2.py is Algorithm 2, whose delays are chosen.
 4. solve.py and simulate.py check the user's arguments. fit.py puts a fit together, driver.py runs
    it, and threads.py and simulator.py are the workers of the two algorithms.

@@ -20,7 +20,7 @@ from sapalm_lib.solver.oracle import Functions
 from sapalm_lib.utils import jit
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.calls import call, call_for_number
-from sapalm_lib.utils.emitter import I64, Intrinsic, Value
+from sapalm_lib.utils.emitter import Body, Emitter, Operand, Value, instructions
 from sapalm_lib.utils.jit import Function, kernel
 
 NAMES = "value", "gradient", "stochastic_gradient", "block_lipschitz", "follow"
@@ -28,28 +28,23 @@ _VALUE, _GRADIENT, _STOCHASTIC_GRADIENT, _BLOCK_LIPSCHITZ, _FOLLOW = range(len(N
 WORDS = types.int64[::1]
 
 
-def _place(context: BaseContext, builder: ir.IRBuilder, words: Value, kind: types.Type) -> Value:
-    start = context.make_array(WORDS)(context, builder, words).data
-    after_addresses = builder.gep(start, [I64(len(NAMES))])
-    return builder.bitcast(after_addresses, context.get_value_type(kind).as_pointer())
+def _place(e: Emitter, words: Operand, kind: types.Type) -> Value:
+    """Of the data, after the addresses."""
+    return e.builder.bitcast(words.at(len(NAMES)), e.context.get_value_type(kind).as_pointer())
+
+
+@instructions()
+def _pack(e: Emitter, words: Operand, in_tuple: Value) -> None:
+    e.builder.store(in_tuple, _place(e, words, e.kinds[1]), align=8)
 
 
 @intrinsic
-def _pack(typing: Context, words: types.Array, data: types.Type) -> Intrinsic:
-    def emit(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[Value]
-    ) -> None:
-        builder.store(args[1], _place(context, builder, args[0], data), align=8)
-
-    return types.void(words, data), emit
-
-
-@intrinsic
-def _unpack(typing: Context, words: types.Array, kind: types.TypeRef) -> Intrinsic:
+def _unpack(typing: Context, words: types.Array, kind: types.TypeRef) -> tuple[Signature, Body]:
     def emit(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[Value]
     ) -> Value:
-        return builder.load(_place(context, builder, args[0], kind.instance_type), align=8)
+        e = Emitter(context, builder, words.dtype, [words, kind])
+        return builder.load(_place(e, Operand(e, words, args[0]), kind.instance_type), align=8)
 
     return kind.instance_type(words, kind), emit
 
@@ -64,7 +59,7 @@ def _words_for(data: object) -> int:
 @kernel
 def pack(words: Array, data: object) -> None:
     """After the addresses. The words hold no references, so the data must outlive them."""
-    _pack(words, data)
+    _pack(words, (data,))
 
 
 # The last argument of each is the type of the data. It has no value, and callers pass 0.

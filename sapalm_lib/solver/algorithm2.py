@@ -15,7 +15,8 @@ from sapalm_lib.steps import StepRule, rule_at, step_size, with_delay
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.buffers import copy
 from sapalm_lib.utils.calls import call, call_for_number
-from sapalm_lib.utils.jit import ZERO, kernel, subroutine
+from sapalm_lib.utils.jit import kernel, subroutine
+from sapalm_lib.utils.records import Record
 
 OBJECTIVE, S, LYAPUNOV = range(3)  # the columns of State.records
 
@@ -32,7 +33,7 @@ class Scenario(NamedTuple):
     weight: float  # L / (2 sqrt(m))
 
 
-class State(NamedTuple):
+class State(Record):
     """Where a simulation stands. The update k sits in row k % len(blocks) of the ring."""
 
     x: Array
@@ -167,13 +168,13 @@ def _record(
         if not is_finite(w):
             return BAD_PROX, j
         if rule.sigma or rule.batch:
-            call(functions.gradient, (j, state.read, data, exact, ZERO))
+            call(functions.gradient, (j, state.read, data, exact, 0))
         else:
             copy(exact, g)
         for i in range(len(x_j)):
             total += ((w[i] - x_j[i]) / gamma + (g[i] - exact[i])) ** 2
         objective += penalty(penalties, j, x_j)
-    objective += call_for_number(functions.value, (state.x, data, ZERO))
+    objective += call_for_number(functions.value, (state.x, data, 0))
     memory = 0.0
     for age in range(1, min(scenario.tau, k) + 1):
         memory += (scenario.tau - age + 1) * state.moves[(k - age) % len(state.blocks)]

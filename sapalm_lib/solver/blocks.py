@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +12,13 @@ from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.buffers import aligned
 from sapalm_lib.utils.calls import call, call_for_number
 from sapalm_lib.utils.hashes import digest
-from sapalm_lib.utils.jit import inlined, kernel, subroutine
+from sapalm_lib.utils.jit import inlined, kernel
+from sapalm_lib.utils.records import Record
 
 VALUE, PROX, IS_COUPLED = range(3)  # the columns of Penalties.addresses
 
 
-class Penalties(NamedTuple):
+class Penalties(Record):
     """Block j is x[offsets[j]:offsets[j + 1]], and its regularizer has the row kinds[j] below."""
 
     offsets: Array
@@ -92,7 +92,7 @@ def note_move(
     ledger[TRAVEL] += lipschitz * distance
 
 
-@subroutine
+@inlined
 def is_finite(v: Array) -> bool:
     """Whether every entry is."""
     finite = True

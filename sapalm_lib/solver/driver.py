@@ -111,6 +111,11 @@ class Run(Watcher):
             self.stop = self._stop_by_budget()
         self.went_back(fallback.sound_epoch)
 
+    def release(self) -> None:
+        """Let go of the hooks, which hold the run in turn, so that its memory is freed at once."""
+        self.watchers = []
+        self.pauses = []
+
     def _stop_by_budget(self) -> Stop:
         return Stop.MAX_EPOCHS if self.workers.epoch >= self._max_epochs else Stop.NONE
 

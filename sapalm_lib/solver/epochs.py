@@ -23,7 +23,7 @@ from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.atomics import fetch_add
 from sapalm_lib.utils.buffers import copy
 from sapalm_lib.utils.calls import call
-from sapalm_lib.utils.jit import formula, kernel, subroutine
+from sapalm_lib.utils.jit import formula, inlined, kernel, subroutine
 
 
 class Totals(NamedTuple):
@@ -34,7 +34,7 @@ class Totals(NamedTuple):
     descent: float
 
 
-@subroutine
+@inlined
 def commit(shared: SharedState, worker: WorkerState, delay: int) -> int:
     """Announce a written block. Returns the epoch that this completes, or PAUSED."""
     worker.delays[worker.notes[RECORDED]] = delay

@@ -68,12 +68,14 @@ class Fit:
         """Run to the end."""
         with contextlib.closing(self._monitor):
             self.run.finish()
+        self.run.release()
         return self.result()
 
     def interrupted(self) -> Result:
         """The result so far, after Ctrl-C has ended ``finish``."""
         self.run.stop = Stop.CTRL_C
         self.run.pause()
+        self.run.release()
         return self.result()
 
     def result(self) -> Result:

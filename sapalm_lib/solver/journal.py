@@ -6,7 +6,7 @@ from sapalm_lib.solver.oracle import AFRESH, EVERY_BLOCK, Functions, follow
 from sapalm_lib.solver.state import PER_FIT
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.atomics import fetch_add, load, store
-from sapalm_lib.utils.jit import inlined, subroutine
+from sapalm_lib.utils.jit import inlined
 
 NEXT_WRITE, READ_IN = range(2)  # the entries of a cursor
 UNREAD = -1
@@ -28,7 +28,7 @@ def announce(functions: Functions, journal: Journal, counters: Array, j: int) ->
         store(journal.ring, k % len(journal.ring), k * len(functions.constants) + j)
 
 
-@subroutine
+@inlined
 def catch_up(
     functions: Functions, data: Array, journal: Journal, counters: Array, x: Array, epoch: int
 ) -> None:

@@ -9,14 +9,15 @@ from sapalm_lib.solver.state import BAD_GRADIENT, BAD_LIPSCHITZ
 from sapalm_lib.steps import StepRule
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.calls import call, call_for_number
-from sapalm_lib.utils.jit import ZERO, inlined, kernel, subroutine
+from sapalm_lib.utils.jit import inlined, kernel
+from sapalm_lib.utils.records import Record
 
 # In place of a block, for ``follow``.
 EVERY_BLOCK = -1
 AFRESH = -2  # every block, and without the rounding errors of earlier calls
 
 
-class Functions(NamedTuple):
+class Functions(Record):
     """A problem's blocks, and the addresses of its functions' adapters (0 where there is none)."""
 
     penalties: Penalties
@@ -50,10 +51,10 @@ class Sampler(NamedTuple):
 def follow(functions: Functions, data: Array, j: int, x: Array) -> None:
     """Tell the data that block j of x may have changed."""
     if functions.follow:
-        call(functions.follow, (np.int64(j), x, data, ZERO))
+        call(functions.follow, (np.int64(j), x, data, 0))
 
 
-@subroutine
+@inlined
 def estimate(
     functions: Functions,
     data: Array,
@@ -67,14 +68,14 @@ def estimate(
     """Set g to block j's gradient at read, with its noise. Returns a fault or 0, and L_j."""
     _unset(g)
     if rule.batch:
-        call(functions.stochastic_gradient, (j, read, data, int(rule.batch), sampler.rng, g, ZERO))
+        call(functions.stochastic_gradient, (j, read, data, int(rule.batch), sampler.rng, g, 0))
     else:
-        call(functions.gradient, (j, read, data, g, ZERO))
+        call(functions.gradient, (j, read, data, g, 0))
     anchor = sampler.anchor
     if len(anchor.x):
         sampled = sampler.spare[: len(g)]
         _unset(sampled)
-        arguments = j, anchor.x, anchor_data, int(rule.batch), sampler.twin, sampled, ZERO
+        arguments = j, anchor.x, anchor_data, int(rule.batch), sampler.twin, sampled, 0
         call(functions.stochastic_gradient, arguments)
         exact = anchor.gradient[block(functions.penalties, j)]
         for i in range(len(g)):
@@ -96,18 +97,18 @@ def linearize(
     for j in range(start, stop):
         out = g[block(functions.penalties, j)]
         _unset(out)
-        call(functions.gradient, (j, x, data, out, ZERO))
+        call(functions.gradient, (j, x, data, out, 0))
         constants[j] = _block_lipschitz(functions, data, j, x)
 
 
 @inlined
 def _block_lipschitz(functions: Functions, data: Array, j: int, x: Array) -> float:
     if functions.block_lipschitz:
-        return float(call_for_number(functions.block_lipschitz, (j, x, data, ZERO)))
+        return float(call_for_number(functions.block_lipschitz, (j, x, data, 0)))
     return float(functions.constants[j])
 
 
-@subroutine
+@inlined
 def _unset(g: Array) -> None:
     """NaN shows up an entry that the user's function leaves as it is."""
     for i in range(len(g)):

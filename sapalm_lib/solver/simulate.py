@@ -162,6 +162,7 @@ def simulate(
                 run.work(epochs + 1)  # which makes the last record, and no update
         except KeyboardInterrupt:
             run.stop = Stop.CTRL_C
+        run.release()
 
     evaluator = Evaluator(problem, rule, 1)
     state = simulator.state

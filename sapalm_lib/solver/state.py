@@ -4,12 +4,13 @@ Blocks are numbered from 0, in consecutive groups. A group is what a cycle runs 
 and what a barrier follows. An epoch is as many block updates as there are blocks.
 """
 
-from typing import NamedTuple
+from dataclasses import field
 
 import numpy as np
 
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.buffers import aligned
+from sapalm_lib.utils.records import Record
 
 SCHEDULES = ("sweep", "random", "cyclic", "synchronous")
 SWEEP, RANDOM, CYCLIC, SYNCHRONOUS = range(4)
@@ -23,6 +24,7 @@ ABORT = 2  # a flag that stops them even within a read
 TURNS = 3  # how many workers take the tickets in turn; with 0, whoever comes first does
 RUNS = 4  # how often they have been set to work; x may be edited in between
 HOOK = 5  # the address of hook(hook_state, violation), or 0; epochs.py calls it
+WAIT = 6  # the address of waits.take_ticket, or 0 for a single worker
 # Every update writes these, so they lie apart from those above.
 TICKET = LINE  # updates handed out
 DONE = 2 * LINE  # updates done
@@ -65,19 +67,20 @@ FAULTS = {
 }
 
 
-class Blocks(NamedTuple):
+class Blocks(Record):
     """How a problem is cut up for some number of threads."""
 
     groups: Array  # the first block of each, and then the number of blocks
     largest: int  # the delay that one block's update adds to the others
     # In a sweep, a worker gives way while the next block's last update is unfinished, or more
     # earlier blocks than the lag of the group that it enters.
-    lags: Array = np.zeros(0, np.int64)  # for each group, if there is any patience
+    lags: Array = field(default_factory=lambda: np.zeros(0, np.int64))  # one for each group
     patience: int = 0  # for about this many microseconds at most
-    joint: Array = np.zeros(0, bool)  # for the first groups: whether their blocks make one update
+    # For the first groups: whether their blocks make one update.
+    joint: Array = field(default_factory=lambda: np.zeros(0, bool))
 
 
-class SharedState(NamedTuple):
+class SharedState(Record):
     """What all workers read and write."""
 
     x: Array  # the iterate, flat
@@ -91,7 +94,7 @@ class SharedState(NamedTuple):
     schedule: int
 
 
-class WorkerState(NamedTuple):
+class WorkerState(Record):
     """What one worker keeps to itself."""
 
     notes: Array

@@ -12,14 +12,16 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numba
 import numpy as np
 
 from sapalm_lib.solver import state
 from sapalm_lib.solver.epochs import Totals
 from sapalm_lib.solver.state import SharedState, WorkerState
+from sapalm_lib.solver.waits import take_ticket
 from sapalm_lib.solver.workers import EpochReport, Fault, Overlap, Stop, Watcher, Workers
 from sapalm_lib.steps import StepRule, workers_at_once
-from sapalm_lib.utils import parallel, subnormals
+from sapalm_lib.utils import jit, parallel, subnormals
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.clock import updates_per_call
 
@@ -84,6 +86,8 @@ class ThreadWorkers(Workers):
         # Each other worker has one update in hand, so that many can miss a write.
         self.overlap = Overlap(len(kernels) - 1, can_end=shared.schedule != state.SYNCHRONOUS)
         self._stationarity = math.nan
+        if len(kernels) > 1:
+            shared.counters[state.WAIT] = jit.address_for(take_ticket, numba.int64, shared, 0)
         first = self.members[0]
         first.kernel(shared, first.own, first.rng, StepRule(), 0)  # compile, off the clock
         subnormals.set_mode(subnormals.current_mode())

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sapalm_lib.utils.arrays import Array
-from sapalm_lib.utils.jit import reduction, subroutine
+from sapalm_lib.utils.jit import inlined, reduction, subroutine
 
 Allocator = Callable[[int, np.dtype], Array]
 
@@ -27,7 +27,7 @@ def aligned(shape: tuple[int, ...], dtype: np.dtype, allocate: Allocator = np.ze
     return np.asarray(buffer[start : start + size]).reshape(shape)
 
 
-@subroutine
+@inlined
 def copy(out: Array, source: Array) -> None:
     """out[:] = source, for vectors."""
     for i in range(len(source)):

@@ -4,19 +4,23 @@ numba has no vector type, and its loop vectorizer neither keeps a block of sums 
 registers nor prefetches.
 """
 
+import functools
 import platform
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeAlias
+from typing import Any, TypeAlias, cast
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, config
 from numba.core.base import BaseContext
-from numba.core.typing import Signature
+from numba.core.typing import Context, Signature
+from numba.extending import intrinsic
+
+from sapalm_lib.utils import edits
 
 Value: TypeAlias = ir.Value
-Intrinsic: TypeAlias = tuple[Signature, Callable[..., Value]]  # what numba's @intrinsic wants
+Body: TypeAlias = Callable[..., Any]
 
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 if "+avx512f" in _FEATURES:
@@ -37,18 +41,81 @@ def padded(rank: int, itemsize: int) -> int:
     return -(-rank // lanes) * lanes
 
 
-class Emitter:
-    """Vector instructions on one float type."""
+def instructions(returns: types.Type | None = types.void) -> Callable[[Body], Body]:
+    """Decorates body(e, *arguments), which writes the instructions of a call in compiled code.
 
-    def __init__(self, context: BaseContext, builder: ir.IRBuilder, dtype: types.Float) -> None:
+    It gets an array as an ``Operand``, an integer in 64 bits, and a float in the first array's
+    precision. The call returns this type, or with None that of its first argument.
+    """
+
+    def decorate(body: Body) -> Body:
+        @functools.wraps(body)
+        def typed(typing: Context, *given: types.Type) -> tuple[Signature, Body]:
+            arrays = [kind for kind in given if isinstance(kind, types.Array)]
+            dtype = arrays[0].dtype if arrays else types.float64
+            usual = {types.Integer: types.int64, types.Float: dtype}
+            kinds = [usual.get(type(kind), kind) for kind in given]
+
+            def emit(
+                context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Sequence[Value]
+            ) -> Value:
+                e = Emitter(context, builder, dtype, kinds)
+                return body(e, *map(e.argument, kinds, values))
+
+            return (returns or given[0])(*kinds), emit
+
+        if body.__qualname__ == body.__name__:
+            edits.note_definition(body)
+        return cast(Body, intrinsic(typed))
+
+    return decorate
+
+
+class Operand:
+    """A vector that is contiguous, or a matrix whose rows are."""
+
+    def __init__(self, e: "Emitter", kind: types.Array, value: Value) -> None:
+        self._builder = e.builder
+        self.whole = e.context.make_array(kind)(e.context, e.builder, value)
+        self._data = self.whole.data
+        self._stride = e.builder.extract_value(self.whole.strides, 0)
+        self.shape: list[Value] = cgutils.unpack_tuple(e.builder, self.whole.shape)
+        self.length = self.shape[0]
+
+    def at(self, *indices: Value | int) -> Value:
+        """The address of an entry."""
+        builder = self._builder
+        *rows, column = (I64(n) if isinstance(n, int) else n for n in indices)
+        start = self._data
+        if rows:
+            first = builder.bitcast(start, cgutils.voidptr_t)
+            row = builder.gep(first, [builder.mul(rows[0], self._stride)])
+            start = builder.bitcast(row, start.type)
+        return builder.gep(start, [column])
+
+    def __getitem__(self, index: Value) -> Value:
+        """An entry of a vector."""
+        return self._builder.load(self.at(index))
+
+
+class Emitter:
+    """Vector instructions on one float type, for a call whose arguments are of these kinds."""
+
+    def __init__(
+        self, context: BaseContext, builder: ir.IRBuilder, dtype: types.Float, kinds: list[Any]
+    ) -> None:
         self.context = context
         self.builder = builder
+        self.kinds = kinds
         self.itemsize = dtype.bitwidth // 8
         self.lanes = VECTOR_BYTES // self.itemsize
         self.scalar = context.get_value_type(dtype)
         self.vector = ir.VectorType(self.scalar, self.lanes)
         self.suffix = f"v{self.lanes}f{dtype.bitwidth}"
         self.zero = self.vector(None)
+
+    def argument(self, kind: types.Type, value: Value) -> Operand | Value:
+        return Operand(self, kind, value) if isinstance(kind, types.Array) else value
 
     def call(self, name: str, returns: ir.Type, *args: Value, **flags: object) -> Value:
         signature = ir.FunctionType(returns, [arg.type for arg in args])
@@ -122,24 +189,9 @@ class Emitter:
         read, data = _I32(0), _I32(1)
         self.call("llvm.prefetch.p0", ir.VoidType(), target, read, _I32(4 - level), data)
 
-    def matrix(self, kind: types.Array, value: Value) -> tuple[Callable[..., Value], list[Value]]:
-        """The address of entry (i, j) of an array with contiguous rows, and its shape."""
-        builder = self.builder
-        array = self.context.make_array(kind)(self.context, builder, value)
-        stride = builder.extract_value(array.strides, 0)
-
-        def address(i: Value, j: Value) -> Value:
-            i, j = (I64(n) if isinstance(n, int) else n for n in (i, j))
-            start = builder.bitcast(array.data, cgutils.voidptr_t)
-            row = builder.gep(start, [builder.mul(i, stride)])
-            return builder.gep(builder.bitcast(row, self.scalar.as_pointer()), [j])
-
-        return address, cgutils.unpack_tuple(builder, array.shape)
-
-    def entries(self, kind: types.Array, value: Value) -> tuple[Callable[[Value], Value], Value]:
-        """The address of entry i of a contiguous vector, and its length."""
-        array = self.context.make_array(kind)(self.context, self.builder, value)
-        return (lambda i: self.builder.gep(array.data, [i])), array.nitems
+    def index(self, indices: Operand, place: Value) -> Value:
+        """An entry of a vector of 32-bit indices."""
+        return self.builder.sext(indices[place], I64)
 
     def minimum(self, a: Value, b: Value) -> Value:
         """The smaller of two integers."""

@@ -2,66 +2,118 @@
 
 import ctypes
 import functools
-import hashlib
 import inspect
 import re
 import weakref
 from collections.abc import Callable, Hashable
-from pathlib import Path
 from typing import Any, NoReturn, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.registry import cpu_target
 from numba.core.types import Type
+from numba.core.types.misc import unliteral
 from numba.core.typing import Signature
 from numba.extending import is_jitted, register_jitable
 
-from sapalm_lib.utils import generators
+from sapalm_lib.utils import disk_cache, edits, generators
 from sapalm_lib.utils.calls import signature_digest
-from sapalm_lib.utils.disk_cache import DiskCache, NoCache
-from sapalm_lib.utils.link_only import LinkOnly
+from sapalm_lib.utils.pipeline import ForInlining, ForKernels, ForSubroutines
+from sapalm_lib.utils.records import Address, Record, kind_of
 
 Function = Callable[..., Any]  # plain, or compiled by numba
 F = TypeVar("F", bound=Function)
 
-# The library's source, as it was when imported.
-_SOURCES = {path: path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))}
-
 # Division by zero gives inf or NaN, which the driver reports, and lets loops vectorize.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True}
+# Left unset, fastmath would be that of whichever caller happened to be compiled first.
+_OWN = {"fastmath": False, "no_cfunc_wrapper": True}
 # Kernels allocate nothing. Without reference counts, slicing a shared array is not an
 # atomic write to a cache line that every worker wants. So none may return an array.
-_KERNEL = {**_OPTIONS, "_nrt": False, "no_cfunc_wrapper": True}
-_SUBROUTINE = {**_KERNEL, "no_cpython_wrapper": True, "pipeline_class": LinkOnly}
+_KERNEL = {"_nrt": False, "pipeline_class": ForKernels}
+_SUBROUTINE = {**_KERNEL, "no_cpython_wrapper": True, "pipeline_class": ForSubroutines}
+_INLINED = {**_SUBROUTINE, "pipeline_class": ForInlining}
+_REORDERED = {"reassoc", "contract"}
 
 SOME_GENERATOR = np.random.default_rng(0)  # for its type, and for calls that draw nothing
 generators.replace_unboxing()
+edits.watch_autoreload()
 
-ZERO = cast(int, np.int64(0))  # given a plain 0, numba compiles the callee once more
+_COMPILED: "weakref.WeakSet[Compiled]" = weakref.WeakSet()  # those that have a dispatcher
+_FORMULAS: list[Function] = []
+_ENTRIES: dict[int, ctypes.Array[ctypes.c_int64]] = {}  # what addresses point at, for ever
+_DIGESTS: dict[Hashable, int] = {}  # of the signatures of bound addresses
 
-_ADDRESSES: dict[tuple[Function, Hashable], int] = {}
-_ENTRIES: dict[int, ctypes.Array[ctypes.c_int64]] = {}  # what addresses point at
-_COMPILED: dict[tuple[Function, Hashable], Function] = {}
-_TYPED_FLAGS = 0x503  # an array's: contiguous in C or Fortran order, aligned, and writable
-_TRUSTED: set[Function] = set()
-_BUILDS: weakref.WeakKeyDictionary[Function, dict[Hashable, Function]] = weakref.WeakKeyDictionary()
+
+class Compiled:
+    """A function of the library. numba gets it when it is first used, and again after an edit."""
+
+    __wrapped__: Any
+    __qualname__: str
+
+    def __init__(self, function: Function, **options: object) -> None:
+        functools.update_wrapper(self, function)
+        self.options = _OWN | options
+
+    def __call__(self, *arguments: object) -> object:
+        return _dispatcher(self)(*arguments)
+
+    def __reduce__(self) -> str:
+        return self.__qualname__
+
+    @property
+    def _numba_type_(self) -> Type:
+        return cast(Type, numba.typeof(_dispatcher(self)))
+
+    @functools.cached_property
+    def dispatcher(self) -> Any:
+        """numba's own object, for the source as it is now."""
+        if numba.config.DISABLE_JIT:
+            _refuse_to_interpret()
+        self.digest = edits.digest(self)
+        # The digest in its name keeps its machine code apart from that of another version.
+        self.__wrapped__.__qualname__ = f"{self.__qualname__}_{self.digest}"
+        dispatcher: Any = uncached(self.__wrapped__, **self.options)
+        if not self.options.get("no_cpython_wrapper"):
+            dispatcher._cache = disk_cache.cache_for(self.__wrapped__)
+        # Given a constant, numba would compile the function once more for that very number.
+        typed = dispatcher.get_call_template
+        dispatcher.get_call_template = lambda kinds, named: typed([*map(unliteral, kinds)], named)
+        _COMPILED.add(self)
+        return dispatcher
+
+
+def _dispatcher(function: Any) -> Any:
+    """Of any compiled function. Every use comes through here, so no stale code is ever reached."""
+    if edits.pending:
+        _drop_stale_code()
+    if isinstance(function, Compiled):
+        return function.dispatcher
+    return function if is_jitted(function) else _refuse_to_interpret()
+
+
+def _known(dispatcher: Any) -> dict[Hashable, Any]:
+    """Its addresses and entry points so far, which go when it does."""
+    return cast(dict[Hashable, Any], vars(dispatcher).setdefault("known_to_sapalm_lib", {}))
+
+
+def _drop_stale_code() -> None:
+    """After %autoreload, or any other reload of a module."""
+    edits.adopt()
+    stale = [function for function in _COMPILED if edits.digest(function) != function.digest]
+    for function in stale:
+        _COMPILED.remove(function)
+        for compiled in vars(function).pop("dispatcher").overloads.values():
+            _entry_of(compiled)[1] = 0  # so that a call by its old address is refused
+    cpu_target.typing_context.refresh()
+    for formula in _FORMULAS:  # whose code numba keeps by itself
+        for template in cpu_target.typing_context.resolve_value_type(formula).templates:
+            template._impl_cache.clear()
 
 
 def cached(function: F, **options: object) -> F:
     """Compile on first call, and keep the code wherever numba finds a writable folder."""
-    # numba notices edits to a function's own file but not to its callees in other files.
-    # It names cache files after the function, so a digest in the name covers them all.
-    digest = hashlib.sha256(b"".join(_SOURCES.values())).hexdigest()[:12]
-    function.__qualname__ += "_" + digest
-    compiled: Any = uncached(function, **options)
-    if is_jitted(compiled):
-        try:
-            compiled._cache = DiskCache(function, digest)
-        except RuntimeError as error:
-            if "cannot cache" not in str(error):
-                raise
-            compiled._cache = NoCache()
-    return cast(F, compiled)
+    return cast(F, Compiled(function, **options))
 
 
 def uncached(function: F, **options: object) -> F:
@@ -78,44 +130,46 @@ def _refuse_to_interpret() -> NoReturn:
     )
 
 
+def _defined(function: F, **options: object) -> F:
+    edits.note_definition(function)
+    return cached(function, **options)
+
+
 def kernel(function: F) -> F:
-    """Compiled code that Python calls."""
-    return cached(function, **_KERNEL)
+    """Compiled code that Python calls, or that kernels call by its address."""
+    return _defined(function, **_KERNEL)
 
 
 def subroutine(function: F) -> F:
-    """Compiled code that only kernels call. It is cached as part of them."""
-    return uncached(function, **_SUBROUTINE)
+    """Compiled code that only kernels call. It is cached as part of them, and stays a call."""
+    return _defined(function, **_SUBROUTINE)
 
 
 def inlined(function: F) -> F:
-    """A subroutine that is always inlined, since passing its large tuples would take longer."""
-    return uncached(function, forceinline=True, **_SUBROUTINE)
+    """A subroutine that is always inlined, since a call would take about as long as it does."""
+    return _defined(function, **_INLINED)
 
 
 def reduction(function: F) -> F:
     """A subroutine whose sums may be reordered, so that they vectorize. NaN still spreads."""
-    return uncached(function, fastmath={"reassoc", "contract"}, **_SUBROUTINE)
+    return _defined(function, fastmath=_REORDERED, **_SUBROUTINE)
 
 
 def inlined_reduction(function: F) -> F:
     """Both of those."""
-    return uncached(function, forceinline=True, fastmath={"reassoc", "contract"}, **_SUBROUTINE)
+    return _defined(function, fastmath=_REORDERED, **_INLINED)
 
 
 def formula(function: F) -> F:
     """A scalar function that both Python and compiled code call."""
-    path = Path(function.__code__.co_filename)
-    if path in _SOURCES:  # %autoreload may be importing an edit
-        _SOURCES[path] = path.read_bytes()
-    return cast(F, register_jitable(error_model="numpy")(function))
+    edits.note_definition(function)
+    _FORMULAS.append(function)
+    return cast(F, register_jitable(error_model="numpy", no_cfunc_wrapper=True)(function))
 
 
 def library_function(function: F) -> F:
     """A loss or gradient that ships with the library, for a ``Composite``. It is cached."""
-    compiled = cached(function, fastmath={"reassoc", "contract"})
-    _TRUSTED.add(compiled)
-    return compiled
+    return _defined(function, fastmath=_REORDERED)
 
 
 def compile_user(function: Any, role: str, signature: Signature, checked: bool = False) -> Function:
@@ -126,18 +180,18 @@ def compile_user(function: Any, role: str, signature: Signature, checked: bool =
     """
     if numba.config.DISABLE_JIT:
         _refuse_to_interpret()
+    if isinstance(function, Compiled):
+        return function
     if not is_jitted(function):
         return _compile(function, role, signature, boundscheck=checked)
-    if function in _TRUSTED:
-        return cast(Function, function)
-    builds = _BUILDS.setdefault(function, {})
+    builds = _known(function)
     if (signature, checked) not in builds:
         options = {
             "fastmath": function.targetoptions.get("fastmath", False),
             "boundscheck": checked,
         }
         builds[signature, checked] = _compile(function.py_func, role, signature, **options)
-    return builds[signature, checked]
+    return cast(Function, builds[signature, checked])
 
 
 def _compile(plain: object, role: str, signature: Signature, **options: object) -> Function:
@@ -158,57 +212,73 @@ def _compile(plain: object, role: str, signature: Signature, **options: object) 
         ) from None
 
 
-def address(function: Any, signature: Signature) -> int:
+def address(function: object, signature: Signature) -> int:
     """What kernels ``call`` a compiled function by, without being compiled again for it.
 
     It points at two words: where the code starts, and the digest of its signature.
     """
-    if not is_jitted(function):
-        _refuse_to_interpret()
-    if signature.args not in function.overloads:
-        function.compile(signature)
-    compiled = function.overloads[signature.args]
+    dispatcher = _dispatcher(function)
+    known = _known(dispatcher)
+    key = tuple(kind.name for kind in signature.args)
+    if key not in known:
+        if signature.args not in dispatcher.overloads:
+            dispatcher.compile(signature)
+        compiled = dispatcher.overloads[signature.args]
+        entry = _entry_of(compiled)
+        entry[1] = signature_digest(compiled.signature.return_type, signature.args)
+        known[key] = ctypes.addressof(entry)
+    return int(known[key])
+
+
+def _entry_of(compiled: Any) -> ctypes.Array[ctypes.c_int64]:
     start = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
-    if start not in _ENTRIES:
-        digest = signature_digest(compiled.signature.return_type, signature.args)
-        _ENTRIES.setdefault(start, (ctypes.c_int64 * 2)(start, digest))
-    return ctypes.addressof(_ENTRIES[start])
+    return _ENTRIES.setdefault(start, (ctypes.c_int64 * 2)(start, 0))
 
 
-def address_for(
-    function: Function, returns: Type, example: tuple[object, ...], kind: Hashable
-) -> int:
-    """The address of a kernel for arguments like these, whose types follow from kind."""
-    if (function, kind) not in _ADDRESSES:
-        _ADDRESSES[function, kind] = address(function, returns(*map(numba.typeof, example)))
-    return _ADDRESSES[function, kind]
+def address_for(function: Function, returns: Type, *example: object) -> int:
+    """The address of a kernel for arguments like these."""
+    known = _known(_dispatcher(function))
+    key = "address", kind_of(example)
+    if key not in known:
+        known[key] = address(function, returns(*map(numba.typeof, example)))
+    return int(known[key])
 
 
-def direct(function: Any) -> Function:
+def bound(function: Function, returns: Type, own: Record, *example: object) -> int:
+    """The same with its first argument given, so that the caller need not know that one's type.
+
+    A third word points at that argument. Whoever holds the address keeps both alive.
+    """
+    plain = (ctypes.c_int64 * 2).from_address(address_for(function, returns, own, *example))
+    entry = (ctypes.c_int64 * 3)(plain[0], _digest_for(returns, example), own.address)
+    held = Address(ctypes.addressof(entry))
+    held.kept = entry, own
+    return held
+
+
+def _digest_for(returns: Type, example: tuple[object, ...]) -> int:
+    key = returns.name, kind_of(example)
+    if key not in _DIGESTS:
+        _DIGESTS[key] = signature_digest(returns, map(numba.typeof, example), is_bound=True)
+    return _DIGESTS[key]
+
+
+def direct(function: Function) -> Function:
     """A kernel for one set-up of a back end, whose calls all have the types of the first.
 
-    Typing nested tuples takes numba longer than a small problem's epoch, and holds the GIL.
+    Typing the arguments takes numba longer than a small problem's epoch, and holds the GIL.
     """
-    if not is_jitted(function):
-        _refuse_to_interpret()
+    dispatcher = _dispatcher(function)
+    known = _known(dispatcher)
     entry = None
 
     def call(*arguments: object) -> object:
         nonlocal entry
         if entry is None:
-            key = function, _kind(arguments)
-            if key not in _COMPILED:
-                _COMPILED[key] = function.compile(tuple(map(numba.typeof, arguments)))
-            entry = _COMPILED[key]
+            key = kind_of(arguments)
+            if key not in known:
+                known[key] = dispatcher.compile(tuple(map(numba.typeof, arguments)))
+            entry = known[key]
         return entry(*arguments)
 
     return call
-
-
-def _kind(value: object) -> object:
-    """All that numba's type of a value depends on. It is far quicker to find."""
-    if isinstance(value, np.ndarray):
-        return value.dtype, value.ndim, value.flags.num & _TYPED_FLAGS
-    if isinstance(value, tuple):
-        return type(value), *map(_kind, value)
-    return type(value)

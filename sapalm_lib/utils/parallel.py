@@ -1,6 +1,7 @@
 """How many threads a job gets, running it on them, and keeping BLAS out of their way."""
 
 import functools
+import os
 import sys
 import threading
 from collections import deque
@@ -36,6 +37,13 @@ def checked_count(threads: object) -> int | None:
     if count > MOST_THREADS:
         raise ValueError(f"threads must be at most {MOST_THREADS}, not {threads}.")
     return count
+
+
+def allowed_cpus() -> set[int]:
+    """The numbers of those on which this process may run."""
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
 
 
 def usable_cores() -> int:

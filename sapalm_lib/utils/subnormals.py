@@ -5,16 +5,12 @@ A worker therefore has its processor treat them as zero.
 """
 
 import platform
-from collections.abc import Sequence
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.base import BaseContext
-from numba.core.typing import Context, Signature
-from numba.extending import intrinsic
 
-from sapalm_lib.utils.emitter import Intrinsic, Value
+from sapalm_lib.utils.emitter import I64, Emitter, Value, instructions
 from sapalm_lib.utils.jit import kernel
 
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
@@ -23,29 +19,19 @@ _WORD = ir.IntType(32)
 AS_ZERO = 0x8040  # the bits of the mode that flush results, and inputs
 
 
-@intrinsic
-def _exchange(typing: Context, keep: types.Integer, add: types.Integer) -> Intrinsic:
+@instructions(types.int64)
+def _exchange(e: Emitter, keep: Value, add: Value) -> Value:
     """MXCSR = MXCSR & keep | add. Returns what it was."""
-
-    def emit(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[Value]
-    ) -> Value:
-        if not _IS_X86:
-            return _WORD(0)
-        word = cgutils.alloca_once(builder, _WORD)
-        address = builder.bitcast(word, cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [address.type])
-        save, load = (
-            cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.sse.{name}")
-            for name in ("stmxcsr", "ldmxcsr")
-        )
-        builder.call(save, [address])
-        before = builder.load(word)
-        builder.store(builder.or_(builder.and_(before, args[0]), args[1]), word)
-        builder.call(load, [address])
-        return before
-
-    return types.int32(types.int32, types.int32), emit
+    if not _IS_X86:
+        return I64(0)
+    builder = e.builder
+    word = cgutils.alloca_once(builder, _WORD)
+    address = builder.bitcast(word, cgutils.voidptr_t)
+    e.call("llvm.x86.sse.stmxcsr", ir.VoidType(), address)
+    before = builder.zext(builder.load(word), I64)
+    builder.store(builder.trunc(builder.or_(builder.and_(before, keep), add), _WORD), word)
+    e.call("llvm.x86.sse.ldmxcsr", ir.VoidType(), address)
+    return before
 
 
 @kernel

@@ -2,16 +2,12 @@
 
 import sys
 import time
-from collections.abc import Sequence
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.base import BaseContext
-from numba.core.typing import Context, Signature
-from numba.extending import intrinsic
 
-from sapalm_lib.utils.emitter import I64, Intrinsic, Value
+from sapalm_lib.utils.emitter import I64, Emitter, Value, instructions
 from sapalm_lib.utils.jit import subroutine
 
 # In microseconds.
@@ -20,22 +16,15 @@ _AWAKE = 300  # of a wait, before it begins to sleep
 _LONGEST_SLEEP = 2000
 
 
-@intrinsic
-def _microseconds(typing: Context) -> Intrinsic:
+@instructions(types.int64)
+def _microseconds(e: Emitter) -> Value:
     """The time on POSIX's monotonic clock."""
-
-    def emit(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[Value]
-    ) -> Value:
-        int32 = ir.IntType(32)
-        timespec = cgutils.alloca_once(builder, ir.ArrayType(I64, 2))
-        kind = ir.FunctionType(int32, [int32, timespec.type])
-        clock = cgutils.get_or_insert_function(builder.module, kind, "clock_gettime")
-        builder.call(clock, [int32(time.CLOCK_MONOTONIC), timespec])
-        seconds, nanoseconds = cgutils.unpack_tuple(builder, builder.load(timespec), 2)
-        return builder.add(builder.mul(seconds, I64(10**6)), builder.udiv(nanoseconds, I64(1000)))
-
-    return types.int64(), emit
+    builder = e.builder
+    int32 = ir.IntType(32)
+    timespec = cgutils.alloca_once(builder, ir.ArrayType(I64, 2))
+    e.call("clock_gettime", int32, int32(time.CLOCK_MONOTONIC), timespec)
+    seconds, nanoseconds = cgutils.unpack_tuple(builder, builder.load(timespec), 2)
+    return builder.add(builder.mul(seconds, I64(10**6)), builder.udiv(nanoseconds, I64(1000)))
 
 
 if sys.platform == "win32":

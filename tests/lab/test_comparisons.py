@@ -1,13 +1,10 @@
 """A poorer run never replaces a fuller comparison without a word."""
 
-import runpy
-import shutil
-
 import nbformat
 import pandas as pd
 import pytest
-from harness import comparisons
-from reference import ROOT
+from harness import comparisons, runner
+from harness.jobs import Job
 
 SAVED = pd.DataFrame({"peer": ["SPAMS", "NA", "NA"], "share": [0.1, 0.1, 1 / 3], "ratio": 2.0})
 KEYS = SAVED[["peer", "share"]]
@@ -39,7 +36,6 @@ def test_a_run_that_lacks_a_row_goes_elsewhere(rows, is_poorer, tmp_path, capsys
 def test_notes_are_passed_on_and_a_partial_run_leaves_the_outputs(
     folder, is_shown, tmp_path, capsys
 ):
-    script = runpy.run_path(shutil.copy(ROOT / "run_all.py", tmp_path))
     code = ["output = '.'\nrepeats = 5", f"print('Note: a peer is absent\\nwrote {folder}/a.md')"]
     cells = [nbformat.v4.new_code_cell(source) for source in code]
     cells[0].metadata["tags"] = ["parameters"]
@@ -49,7 +45,7 @@ def test_notes_are_passed_on_and_a_partial_run_leaves_the_outputs(
     path.parent.mkdir()
     nbformat.write(notebook, path)
 
-    script["execute"](script["Job"]("mine", {"output": ".", "repeats": 3}))
+    runner.execute(Job("mine", {"output": ".", "repeats": 3}, root=tmp_path))
     assert capsys.readouterr().out == "    Note: a peer is absent\n"
     assert ("which set repeats = 3" in path.read_text()) == is_shown
     assert bool(nbformat.read(path, 4).cells[1].outputs) == is_shown

@@ -97,7 +97,7 @@ def test_run_all_notices_a_real_program():
     pin = f"import os; os.sched_setaffinity(0, [{min(os.sched_getaffinity(0))}])"
     spinner = subprocess.Popen([sys.executable, "-c", f"{pin}\nwhile True: pass"])
     try:
-        done = python(ROOT, "-c", f"import run_all, sapalm_lib.lab; {pin}; run_all.warn_if_busy()")
+        done = python(ROOT, "-c", f"import run_all; r = run_all.runner(); {pin}; r.warn_if_busy()")
     finally:
         spinner.kill()
         spinner.wait()

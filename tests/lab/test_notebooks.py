@@ -51,7 +51,7 @@ def test_a_default_run_redraws_the_committed_tables_and_shows_its_outputs(clone)
 
 
 def test_an_edit_to_the_harness_is_a_reason_to_run_again(clone):
-    code = "import run_all; print(run_all.fingerprint(run_all.Job('peers', {}), []))"
+    code = "import run_all; print(run_all.runner().fingerprint(run_all.Job('peers', {}), []))"
     path = clone / "notebooks" / "harness" / "peers.py"
     before = python(clone, "-c", code).stdout
     path.write_text(path.read_text() + "# edited\n")

@@ -1,12 +1,12 @@
 """Every notebook at a small size, in a copy of the repository."""
 
 import re
-import runpy
-import shutil
 
 import nbformat
 import pandas as pd
 import pytest
+from harness import runner
+from harness.jobs import Job
 from reference import ROOT, python
 
 from sapalm_lib import lab
@@ -18,14 +18,13 @@ def committed(folder):
 
 
 def test_a_job_that_exits_early_fails_and_is_not_stamped(tmp_path):
-    script = runpy.run_path(shutil.copy(ROOT / "run_all.py", tmp_path))
     cells = [nbformat.v4.new_code_cell(code) for code in ("output = '.'", "raise SystemExit", "1")]
     cells[0].metadata["tags"] = ["parameters"]
     (tmp_path / "notebooks").mkdir()
     nbformat.write(nbformat.v4.new_notebook(cells=cells), tmp_path / "notebooks" / "01_mine.ipynb")
-    job = script["Job"]("mine", {"output": "."})
+    job = Job("mine", {"output": "."}, root=tmp_path)
     with pytest.raises(SystemExit, match=r"FAILED.*`raise SystemExit`"):
-        script["execute"](job)
+        runner.execute(job)
     assert not job.stamp.exists()
 
 

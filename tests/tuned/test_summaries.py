@@ -34,15 +34,17 @@ class Reader:
         self.shared = workers.shared
         self.side = workers.members[0].kernel.args[0][0]
         self.kernel = reads.read_sparse if form is scipy.sparse.csr_array else reads.read_dense
+        self.source = reads.Source(layout.matrix.cells(0))
         self.Y = layout.factors(x)[1]
-        self.edges, self.marks, _, _ = self.side.snapshot.summaries
+        summaries = self.side.snapshot.summaries
+        self.edges, self.marks = summaries.edges, summaries.marks
         state.allow_work(self.shared, 1)
 
     def read(self, runs=((0, DEPTH),)):
         snapshot = self.side.snapshot
         P = np.zeros((RANK, DEPTH))
-        arguments = self.side.cells, 0, DEPTH, snapshot, self.Y, np.array(runs)
-        self.kernel(P, *arguments, self.shared.counters)
+        arguments = P, 0, DEPTH, snapshot, self.Y, np.array(runs)
+        self.kernel(self.source, *arguments, self.shared.counters)
         np.testing.assert_allclose(snapshot.G[0, :, :RANK], P @ P.T, atol=1e-9)
         return P
 
@@ -73,7 +75,9 @@ def test_a_read_is_current_whatever_the_writers_have_left(form, events):
         elif event == "batch":
             P = reader.read([(50 * tile, 400), (650, 690)])
             assert np.count_nonzero(P[1]) == 440 - 50 * tile
-            np.testing.assert_allclose(reader.side.snapshot.squares[0], (reader.Y**2).sum(axis=1))
+            snapshot, rng = reader.side.snapshot, np.random.default_rng(tile)
+            reads.draw_batch(snapshot, reader.Y, 200.0, reader.shared.counters, rng)
+            np.testing.assert_allclose(snapshot.all_squares, (reader.Y**2).sum(axis=1))
         np.testing.assert_array_equal(reader.read(), reader.Y)
 
 

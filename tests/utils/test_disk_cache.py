@@ -2,15 +2,13 @@
 
 import errno
 import os
-import time
-from pathlib import Path
 
 import numba
 import numpy as np
 import pytest
 from reference import ROOT, python
 
-from sapalm_lib.utils import disk_cache, jit
+from sapalm_lib.utils import disk_cache, edits, jit
 
 MEMORY = np.arange(4.0)
 PAIR = MEMORY[:2]  # so that a read just past its end is harmless
@@ -37,7 +35,7 @@ def fresh():
 def compiles(x=PAIR):
     entry = fresh()
     assert entry(x, 1) == 1
-    return bool(entry.stats.cache_misses)
+    return bool(entry.dispatcher.stats.cache_misses)
 
 
 def files(cache):
@@ -87,21 +85,14 @@ def test_a_full_disk_only_costs_the_cache(cache, monkeypatch):
     assert not compiles()
 
 
-def test_old_digests_go_but_a_process_with_old_source_removes_no_newer_file(cache, monkeypatch):
+def test_a_file_from_another_source_is_replaced_and_not_run(cache, monkeypatch):
     assert compiles()
-    [old] = files(cache)
-    others = [old.with_name("module.cpython-311.pyc"), old.with_name("their.f-3.py311.nbi")]
-    of_a_release = old.with_name("tiles.work_0123456789ab-7.py311.nbi")
-    for path in *others, of_a_release:
-        path.touch()
-    with monkeypatch.context() as later:
-        later.setitem(jit._SOURCES, Path("edited.py"), b"pass")
-        later.setattr(disk_cache, "_IMPORTED", time.time() + 60)
+    with monkeypatch.context() as edited:
+        edited.setattr(edits, "_COMPILER_SOURCE", b"pass")
         assert compiles()
-    [new] = set(files(cache)) - set(others)
-    assert new != old
+        assert not compiles()
+    assert len(files(cache)) == 1
     assert compiles()
-    assert set(files(cache)) == {old, new, *others}
 
 
 def test_bounds_checks_neither_stick_nor_go_missing(monkeypatch):

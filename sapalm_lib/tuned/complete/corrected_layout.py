@@ -4,30 +4,32 @@ import functools
 import math
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from sapalm_lib.inputs import compressed, triples
 from sapalm_lib.inputs.compressed import Compressed
 from sapalm_lib.inputs.data import Data
 from sapalm_lib.inputs.triples import Triples
+from sapalm_lib.noise import Minibatch
 from sapalm_lib.prox.base import COMPONENT
 from sapalm_lib.results.decoding import ColumnLosses, Offsets
 from sapalm_lib.solver.state import SharedState, new_shared_state
 from sapalm_lib.solver.threads import ThreadWorkers
 from sapalm_lib.solver.workers import Mode, Plan, Workers
-from sapalm_lib.steps import StepRule
-from sapalm_lib.tuned.complete import corrections, tile_update
+from sapalm_lib.tuned.complete import corrections
 from sapalm_lib.tuned.complete import offsets as tile_offsets
 from sapalm_lib.tuned.complete.corrections import Corrections
+from sapalm_lib.tuned.complete.sweeps import TileBuffers
 from sapalm_lib.tuned.complete.tile_kernels import TileKernels, Tiling
+from sapalm_lib.tuned.complete.tile_update import SOME_TASK, Side
 from sapalm_lib.tuned.factors import starts
 from sapalm_lib.tuned.factors.layout import tile_blocks, widest
 from sapalm_lib.tuned.factors.matrices import filled_matrix
 from sapalm_lib.tuned.factors.matrix import Matrix
 from sapalm_lib.tuned.factors.model import SQUARED, Model
 from sapalm_lib.tuned.factors.svd import Triplets, leading_singular
-from sapalm_lib.tuned.observed import joint_update, parabola, vector_loop
+from sapalm_lib.tuned.factors.tiles import OUTCOME
+from sapalm_lib.tuned.observed import parabola
 from sapalm_lib.tuned.observed.offset_layout import Held, OffsetLayout
 from sapalm_lib.utils import jit
 from sapalm_lib.utils.arrays import Array
@@ -162,18 +164,19 @@ class CorrectedLayout(OffsetLayout):
     def workers(self, x: Array, plan: Plan) -> Workers:
         rank = self.model.rank
         edges = [self.matrix.edges(axis, rank, plan.threads) for axis in (0, 1)]
-        tiling = Tiling(edges, plan.mode, gathers=len(self._exceptions.values) > 0)
+        gathers = len(self._exceptions.values) > 0
+        tiling = Tiling(edges, plan.mode, None, gathers, isinstance(plan.noise, Minibatch))
         tiles = TileKernels(self.matrix, self.model, self._rows(x), tiling, len(plan.rngs))
         shared = new_shared_state(x, tile_blocks(self, edges, plan), plan.schedule, self.scale)
         lists = [self._lists_for(axis, plan.mode) for axis in (0, 1)]
         vectors = [np.empty((size, rank), self.dtype) for size in self.shape]
         totals = [np.zeros((len(starts) - 1, 2)) for starts in edges]
 
-        def correcting(sides: tuple[tile_update.Side, ...]) -> tuple[Corrections, ...]:
-            return tuple(
-                self._corrections(shared, axis, *parts, plan.mode)
-                for axis, parts in enumerate(zip(sides, lists, vectors, totals, strict=True))
-            )
+        def correcting(axis: int, side: Side, buffers: TileBuffers) -> Side:
+            own = self._corrections(shared, axis, side, lists[axis], vectors[axis], plan)
+            example = side, side.rows, buffers, 0, SOME_TASK, shared, jit.SOME_GENERATOR
+            correct = jit.bound(corrections.correct_and_update, OUTCOME, own, *example)
+            return side._replace(correct=correct, totals=totals[axis])
 
         return ThreadWorkers(shared, tiles.kernels(correcting), plan.rngs)
 
@@ -181,50 +184,38 @@ class CorrectedLayout(OffsetLayout):
         self,
         shared: SharedState,
         axis: int,
-        side: tile_update.Side,
+        side: Side,
         lists: Lists,
         vectors: Array,
-        totals: Array,
-        mode: Mode,
+        plan: Plan,
     ) -> Corrections:
         """One worker's."""
         losses = parabola.loss_handles(self._losses, self.mean)
         other_offsets = self.offset_parts(shared.x)[1 - axis]
         gathered = side.snapshot.summaries.gathered
         view = parabola.View(lists.cells, losses, axis == 0, gathered, other_offsets)
-        alone = self.vector_side(shared.x, axis, vectors, view, side.edges, mode)
+        alone = self.vector_side(shared.x, axis, vectors, view, side.edges, plan)
         if alone.most_sweeps:  # as many as the tile's, which are in proportion to its read
             alone = alone._replace(most_sweeps=side.most_sweeps)
-        workspace = self.vector_workspace([alone])
-        (no_stage,) = joint_update.new_stages(1, 0, self.model.rank, 0, self.dtype)
+        buffers = self.vector_buffers([alone])
         is_joint = self.model.regs[axis].scope == COMPONENT
         has_offsets = len(alone.offsets) > 0
         of_offsets = tile_offsets.TileOffsets(
             row=self.model.rank + axis,
             ridge=alone.penalty.offset_ridge,
-            follow=has_offsets and mode is Mode.ACCELERATED and not is_joint,
+            follow=has_offsets and plan.mode is Mode.ACCELERATED and not is_joint,
             gradients=scratch(self._row_count, widest(side.edges), self.dtype),
             went_alone=np.zeros(widest(side.edges), bool),
         )
-        own = Corrections(
-            correct=0,
+        return Corrections(
             weight=self.filled.weight,
             ways=lists.ways,
-            is_joint=is_joint,
-            totals=totals,
-            update=vector_loop.update_address(alone, no_stage, workspace, shared),
-            no_stage=no_stage,
             side=alone,
-            workspace=workspace,
+            own_side=alone._replace(data=view._replace(other=side.snapshot.gathered)),
+            buffers=buffers,
             offsets=of_offsets,
+            is_joint=is_joint,
         )
-        tile = tile_offsets.Tile(
-            side.factor, side.rows, side.snapshot, of_offsets.gradients, 0, 0, 0
-        )
-        task = tile_update.Task(0, 0, 1.0, StepRule(), 0.0)
-        example = own, tile, side.rows, task, shared, jit.SOME_GENERATOR
-        address = jit.address_for(corrections.correct, numba.void, example, self.dtype)
-        return own._replace(correct=address)
 
     def _lists_for(self, axis: int, mode: Mode) -> Lists:
         """Filling the holes is no step of the paper's, so only an accelerated fit does it.

@@ -8,8 +8,6 @@ The matrix has every cell, and each vector has a list of the cells that are exce
   parabola is the tile's, plus that of its exceptions.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from sapalm_lib.solver.state import ABORT, SharedState
@@ -20,12 +18,13 @@ from sapalm_lib.tuned.complete.summaries import NO_VERSION, total_version
 from sapalm_lib.tuned.complete.sweeps import TileBuffers
 from sapalm_lib.tuned.complete.tile_update import Side, Task, update_in_chunks
 from sapalm_lib.tuned.factors.tiles import Outcome
-from sapalm_lib.tuned.observed import joint_update, parabola, plain_update
+from sapalm_lib.tuned.observed import parabola, plain_update
 from sapalm_lib.tuned.simd.hessian_loops import COUPLING, DIAGONAL, GRADIENT
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.atomics import load
-from sapalm_lib.utils.calls import call
-from sapalm_lib.utils.jit import ZERO, inlined, kernel, subroutine
+from sapalm_lib.utils.calls import call_for_pair
+from sapalm_lib.utils.jit import inlined, kernel, subroutine
+from sapalm_lib.utils.records import Record
 
 # How a vector is updated.
 IN_TILE = 0  # with its holes filled, unless they turn out to hold too much of its curvature
@@ -35,56 +34,62 @@ FROM_OWN_CELLS = 2  # alone, and its list has its observed cells in place of its
 MOST_LOST = 0.75  # the share of a vector's curvature that filled holes may stand for
 
 
-class Corrections(NamedTuple):
-    """One worker's, for one factor. All but the last two are shared."""
+class Corrections(Record):
+    """One worker's, for one factor."""
 
-    correct: int  # the address of that function
     weight: float  # of every cell but the exceptions
     ways: Array  # in which each vector is updated
-    is_joint: bool  # whether the factor has a joint update, so that no vector can go alone
-    totals: Array  # for each tile: the violation and the descent of what was updated here
-    update: int  # the address of update_vectors,
-    no_stage: joint_update.Stage  # which never stages anything
     side: plain_update.VectorSide  # which reads the shared transposed factor
-    workspace: parabola.VectorBuffers
+    own_side: plain_update.VectorSide  # and the same with this worker's copy of that
+    buffers: parabola.VectorBuffers
     offsets: offsets.TileOffsets
+    is_joint: bool  # whether the factor has a joint update, so that no vector can go alone
 
 
-@inlined
-def correct_tile(
+@kernel
+def correct_and_update(
     own: Corrections,
     side: Side,
     other: Array,
-    P: Array,
+    buffers: TileBuffers,
     number: int,
     task: Task,
     shared: SharedState,
     rng: np.random.Generator,
-) -> Tile:
-    """Call ``correct``, which is compiled once however the side's cells are stored."""
+) -> Outcome:
+    """Update this tile. Under a joint update, only its offsets move here."""
     start, stop = side.edges[number], side.edges[number + 1]
-    tile = Tile(side.factor, side.rows, side.snapshot, P, number, start, stop)
-    call(own.correct, (own, tile, other, task, shared, rng))
-    return tile
+    tile = Tile(side.factor, side.rows, side.snapshot, buffers.P, start, stop)
+    violation, descent = _correct(own, tile, other, task, shared, rng)
+    outcome = Outcome(stop - start, violation, descent)
+    if not own.is_joint:
+        return _update_the_rest(own, side, buffers, tile, task, outcome, rng)
+    side.totals[number, 0] = violation
+    side.totals[number, 1] = descent
+    return outcome
 
 
-@kernel
-def correct(
+@subroutine
+def _correct(
     own: Corrections,
     tile: Tile,
     other: Array,
     task: Task,
     shared: SharedState,
     rng: np.random.Generator,
-) -> None:
-    """Update the offsets and the vectors that go alone, and correct G and P for the rest."""
+) -> tuple[float, float]:
+    """Update the offsets and the vectors that go alone, and correct G and P for the rest.
+
+    Returns the violation and the descent of those updates.
+    """
     if own.weight != 1:
         _scale_read(tile, own.weight)
     side = own.side
     indptr = side.data.cells.indptr
     has_lists = indptr[tile.stop] > indptr[tile.start]
     if has_lists and total_version(tile.snapshot.summaries.marks, shared.counters) == NO_VERSION:
-        side = _with_own_copy(side, tile.snapshot.gathered, other)
+        side = own.own_side  # since the shared copy is not of the present factor
+        _transpose(side.data.other, other)
     # A minibatch samples the product. The exceptions are few, and all of them count.
     rule = StepRule(task.rule.damping, task.rule.allowance, task.rule.sigma, 0.0, 0.0, 0.0, 0.0)
 
@@ -97,20 +102,20 @@ def correct(
             if is_complete or _fill_holes(own, side, tile, i, task.weight):
                 continue
         if load(shared.counters, ABORT):
-            return
+            return violation, descent
         if not has_background:
-            _begin_background(own.workspace.background, own.offsets, tile, task.weight)
+            _begin_background(own.buffers.background, own.offsets, tile, task.weight)
             has_background = True
         _take_background(own, tile, i, task.weight)
         vector = side.vectors[i]
         for k in range(len(vector)):
             vector[k] = tile.factor[k, i]
-        call(own.update, (side, own.no_stage, own.workspace, i, i + 1, rule, shared, rng))
+        measured = call_for_pair(side.update, (side, i, own.buffers, rule, task.overshoot, rng))
         if side.moves:
             for k in range(len(vector)):
                 tile.factor[k, i] = vector[k]
-        violation += own.workspace.totals[0]
-        descent += own.workspace.totals[1]
+        violation += measured[0]
+        descent += measured[1]
         own.offsets.went_alone[i - tile.start] = True
 
     if len(side.offsets):
@@ -120,29 +125,28 @@ def correct(
     offsets.subtract(tile)
     if own.offsets.follow:
         offsets.eliminate(own.offsets, tile)
-    own.totals[tile.number, 0] = violation
-    own.totals[tile.number, 1] = descent
+    return violation, descent
 
 
-@inlined
-def update_the_rest(
+@subroutine
+def _update_the_rest(
     own: Corrections,
     side: Side,
-    workspace: TileBuffers,
+    buffers: TileBuffers,
     tile: Tile,
     task: Task,
+    so_far: Outcome,
     rng: np.random.Generator,
 ) -> Outcome:
     """Update the runs of vectors between those that went alone."""
     start, stop = tile.start, tile.stop
-    columns = stop - start
-    violation, descent = own.totals[tile.number, 0], own.totals[tile.number, 1]
+    columns, violation, descent = so_far
     low = start
     for high in range(start, stop + 1):
         if high < stop and not own.offsets.went_alone[high - start]:
             continue
         if low < high:
-            outcome = update_in_chunks(side, workspace, start, low, high, task, rng)
+            outcome = update_in_chunks(side, buffers, start, low, high, task, rng)
             if not outcome.columns:  # another worker has been here meanwhile
                 columns = 0
                 break
@@ -152,16 +156,6 @@ def update_the_rest(
     if own.offsets.follow and columns:
         offsets.follow(own.offsets, tile)
     return Outcome(columns, violation, descent)
-
-
-@subroutine
-def with_totals(outcome: Outcome, totals: Array) -> Outcome:
-    """The outcome of a joint update, with that of every tile's offsets."""
-    violation, descent = outcome.violation, outcome.descent
-    for tile in range(len(totals)):
-        violation += totals[tile, 0]
-        descent += totals[tile, 1]
-    return Outcome(outcome.columns, violation, descent)
 
 
 @subroutine
@@ -176,17 +170,11 @@ def _scale_read(tile: Tile, weight: float) -> None:
             P[k, i] *= weight
 
 
-@inlined
-def _with_own_copy(
-    side: plain_update.VectorSide, gathered: Array, other: Array
-) -> plain_update.VectorSide:
-    """For when the shared transposed copy is not of the present factor."""
-    for j in range(other.shape[1]):
-        for k in range(len(other)):
-            gathered[j, k] = other[k, j]
-    cells, losses, by_rows, _, other_offsets = side.data
-    view = parabola.View(cells, losses, by_rows, gathered, other_offsets)
-    return plain_update.VectorSide(side.vectors, side.offsets, view, *side[3:])
+@subroutine
+def _transpose(out: Array, factor: Array) -> None:
+    for j in range(factor.shape[1]):
+        for k in range(len(factor)):
+            out[j, k] = factor[k, j]
 
 
 @inlined
@@ -194,17 +182,17 @@ def _fill_holes(
     own: Corrections, side: plain_update.VectorSide, tile: Tile, i: int, weight: float
 ) -> bool:
     """Correct vector i's column of P, unless it had better go alone. weight is a minibatch's."""
-    workspace = own.workspace
+    buffers = own.buffers
     rank = len(tile.factor)
     for k in range(rank):
-        workspace.old[k] = tile.factor[k, i]
+        buffers.old[k] = tile.factor[k, i]
     offset = np.float64(side.offsets[i]) if len(side.offsets) else 0.0
-    workspace.background.numbers[0] = False
+    buffers.background.numbers[0] = False
     holes = parabola.all_cells(side.data.cells.indptr, i)
-    at = parabola.read(side.data, i, offset, holes, 1.0, False, parabola.ONLY_DIAGONAL, workspace)
+    at = parabola.read(side.data, i, offset, holes, 1.0, False, parabola.ONLY_DIAGONAL, buffers)
 
     # The holes have negative weights, since they take cells away.
-    curvatures, gradient = workspace.G[DIAGONAL], workspace.G[GRADIENT]
+    curvatures, gradient = buffers.G[DIAGONAL], buffers.G[GRADIENT]
     squares = tile.snapshot.squares[0]
     is_poor = False
     for k in range(rank):
@@ -237,13 +225,13 @@ def _begin_background(
         for k in range(rank):
             background.G[COUPLING, k] = weight * G[own.row, k]
         background.numbers[2] = squares[own.row]
-    offsets.find_gradients(own.gradients, tile, ZERO, len(tile.rows))
+    offsets.find_gradients(own.gradients, tile, 0, len(tile.rows))
 
 
 @inlined
 def _take_background(own: Corrections, tile: Tile, i: int, weight: float) -> None:
     """That of vector i."""
-    background, gradients = own.workspace.background, own.offsets.gradients
+    background, gradients = own.buffers.background, own.offsets.gradients
     rank = len(tile.factor)
     column = i - tile.start
     background.numbers[0] = own.ways[i] != FROM_OWN_CELLS

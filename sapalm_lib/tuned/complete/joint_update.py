@@ -1,100 +1,106 @@
 """The update of a whole factor, by whichever worker stages its last piece."""
 
-import math
-from typing import NamedTuple
-
 import numpy as np
 
+from sapalm_lib.tuned.complete.span import Span
 from sapalm_lib.tuned.complete.summaries import begin_writing, end_writing
 from sapalm_lib.tuned.complete.sweeps import Quadratic, TileBuffers, new_buffers
 from sapalm_lib.tuned.complete.tile_update import (
     Side,
     Task,
     sweeps_of,
-    update_columns,
     update_in_chunks,
     write,
 )
-from sapalm_lib.tuned.factors.tiles import Outcome, completes_stage
+from sapalm_lib.tuned.factors.tiles import Outcome, call_for_outcome, completes_stage
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.atomics import fetch_add
 from sapalm_lib.utils.buffers import add, clear, copy, copy_columns, scratch
 from sapalm_lib.utils.calls import call
-from sapalm_lib.utils.jit import inlined, kernel, subroutine
+from sapalm_lib.utils.jit import kernel, subroutine
+from sapalm_lib.utils.records import Record
 
-_WIDE_COUNT = 2  # one is spare, in case a worker stalls in the other
 
+class WideBuffers(Record):
+    """Buffers as wide as a factor, which the workers share. One is spare, in case one stalls."""
 
-class WideBuffers(NamedTuple):
-    """Buffers as wide as a factor, which the workers share."""
-
-    matrices: Array
-    vectors: Array
+    buffers: tuple[TileBuffers, ...]
     busy: Array
+
+
+class Joint(Record):
+    """What one worker needs for the joint update of one factor. Only the span is its own."""
+
+    stage: Quadratic
+    wide: WideBuffers
+    span: Span
 
 
 def new_wide_buffers(rank: int, columns: int, dtype: np.dtype) -> WideBuffers:
     """For factors of up to this many columns."""
-    matrices, vectors = new_buffers(_WIDE_COUNT, rank, columns, dtype)
-    return WideBuffers(matrices, vectors, np.zeros(_WIDE_COUNT, np.int64))
+    buffers = tuple(new_buffers(rank, (1, 1), columns, dtype) for _ in range(2))
+    return WideBuffers(buffers, np.zeros(len(buffers), np.int64))
 
 
 def new_stage(rank: int, edges: Array, dtype: np.dtype) -> Quadratic:
-    """For the tiles between these edges. A single edge gives an empty stage."""
+    """For the tiles between these edges."""
     tiles = len(edges) - 1
-    P = scratch(rank, int(edges[-1]), dtype, np.zeros) if tiles else np.empty((0, 0), dtype)
+    P = scratch(rank, int(edges[-1]), dtype, np.zeros)
     return Quadratic(P, np.zeros((tiles, rank, rank), dtype), np.zeros((tiles, rank)), edges, 0)
 
 
 @kernel
 def stage_and_update(
+    joint: Joint,
     side: Side,
     axis: int,
     piece: int,
     task: Task,
     own: TileBuffers,
-    spare: WideBuffers,
     marks: Array,
     counters: Array,
     rng: np.random.Generator,
-) -> None:
-    """Stage what this worker has read. side.outcome gets the Outcome of any update that follows."""
-    snapshot = side.snapshot
-    stage_tile(side.stage, piece, own.P, snapshot.G, snapshot.squares)
-    if len(side.span.grams):
-        call(side.span.add_tile, (side.span, piece, side.factor, side.stage))
-    outcome = Outcome(0, 0.0, 0.0)
-    if completes_stage(counters, axis, len(side.versions)):
-        end = len(marks) if side.moves else 0
-        begin_writing(marks, 0, end)
-        if side.is_short:
-            add_up_stage(side.stage, own.P, snapshot.G, snapshot.squares)
-            start, stop = side.edges[0], side.edges[1]
-            outcome = update_in_chunks(side, own, start, start, stop, task, rng)
-        else:
-            outcome = _update_components(side, own, spare, task, rng)
-        end_writing(marks, 0, end)  # its readers will share the making of the summaries
-    side.outcome[0], side.outcome[1], side.outcome[2] = outcome
+) -> Outcome:
+    """Stage what this worker has read, and update the factor if that was its last piece."""
+    snapshot, stage, span = side.snapshot, joint.stage, joint.span
+    stage_tile(stage, piece, own.P, snapshot.G, snapshot.squares)
+    if len(span.grams):
+        call(span.add_tile, (span, piece, side.factor, stage))
+    if not completes_stage(counters, axis, len(side.versions)):
+        return Outcome(0, 0.0, 0.0)
+    end = len(marks) if side.moves else 0
+    begin_writing(marks, 0, end)
+    if side.is_short:
+        add_up_stage(stage, own.P, snapshot.G, snapshot.squares)
+        start, stop = side.edges[0], side.edges[1]
+        outcome = update_in_chunks(side, own, start, start, stop, task, rng)
+    else:
+        outcome = _update_components(joint, side, task, rng)
+    end_writing(marks, 0, end)  # its readers will share the making of the summaries
+    columns, violation, descent = outcome
+    for tile in range(len(side.totals)):
+        violation += side.totals[tile, 0]
+        descent += side.totals[tile, 1]
+    return Outcome(columns, violation, descent)
 
 
 @subroutine
-def _update_components(
-    side: Side, own: TileBuffers, spare: WideBuffers, task: Task, rng: np.random.Generator
-) -> Outcome:
+def _update_components(joint: Joint, side: Side, task: Task, rng: np.random.Generator) -> Outcome:
     """In the span of X and P if it can, and otherwise in full."""
-    index = claim(spare.busy)
+    stage, span, busy = joint.stage, joint.span, joint.wide.busy
+    index = claim(busy)
     if index < 0:
         return Outcome(0, 0.0, 0.0)
-    wide = borrowed(spare, index, own)
-    span = side.span
+    wide = joint.wide.buffers[index]
+    outcome = Outcome(0, 0.0, 0.0)
     if len(span.grams):
-        call(span.update, (span, sweeps_of(side, task), side.factor, side.stage, wide, rng))
-    if len(span.grams) and not math.isnan(span.outcome[0]):
-        outcome = Outcome(side.factor.shape[1], span.outcome[0], span.outcome[1])
-        outcome = write(side, wide.x, side.edges[0], task, outcome)
+        arguments = span, sweeps_of(side, task), side.factor, stage, wide, rng
+        outcome = call_for_outcome(span.update, arguments)
+    if outcome.columns:
+        outcome = write(side, wide.x, 0, task, outcome)
     else:
-        outcome = update_columns(side, side.stage, wide, side.edges[0], task, rng)
-    release(spare.busy, index)
+        outcome = call_for_outcome(side.update, (side, stage, wide, 0, task, rng))
+    release(busy, index)
     return outcome
 
 
@@ -137,11 +143,3 @@ def claim(busy: Array) -> int:
 def release(busy: Array, index: int) -> None:
     """Give back what ``claim`` returned."""
     fetch_add(busy, index, -1)
-
-
-@inlined
-def borrowed(spare: WideBuffers, index: int, own: TileBuffers) -> TileBuffers:
-    """A worker's buffers, with the wide memory that it has claimed."""
-    wide = spare.matrices[index]
-    v = spare.vectors[index]
-    return TileBuffers(own.P, wide[0], wide[1], v, own.edges, wide[2], wide[3], wide[4])

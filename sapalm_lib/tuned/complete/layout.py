@@ -4,6 +4,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from sapalm_lib.noise import Minibatch
 from sapalm_lib.results.decoding import Offsets
 from sapalm_lib.solver.state import new_shared_state
 from sapalm_lib.solver.threads import Kernel, ThreadWorkers
@@ -73,7 +74,8 @@ class CompleteLayout(MatrixLayout[LocalMatrix]):
         if short is not None:
             edges[short] = np.array([0, self.shape[short]])
         blocks = tile_blocks(self, edges, plan, short)
-        kernels = self.kernels(x, Tiling(edges, plan.mode, short), len(plan.rngs))
+        tiling = Tiling(edges, plan.mode, short, samples=isinstance(plan.noise, Minibatch))
+        kernels = self.kernels(x, tiling, len(plan.rngs))
         return ThreadWorkers(
             new_shared_state(x, blocks, plan.schedule, self.scale), kernels, plan.rngs
         )

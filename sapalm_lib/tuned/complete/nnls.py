@@ -1,5 +1,6 @@
 """Nonnegative least squares for many vectors, each solved exactly and on its own."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -13,7 +14,8 @@ from sapalm_lib.tuned.factors.matrices import LocalMatrix, complete_matrix, fill
 from sapalm_lib.utils import parallel
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.buffers import copy
-from sapalm_lib.utils.jit import kernel, reduction, subroutine
+from sapalm_lib.utils.jit import inlined_reduction, kernel, subroutine
+from sapalm_lib.utils.records import Record
 
 _RIDGE = 1e-13  # the least pivot, so that dependent components leave the factor defined
 _LEAST_LEFT = 0.25
@@ -65,20 +67,22 @@ class _Nonnegative(NamedTuple):
 
     def _solve(self, G: Array, P: Array, cells: Triples, sign: float) -> Array:
         rank, rows = P.shape
-        exact = cells._replace(values=cells.values.astype(float), weights=np.empty(0))
-        by_rows = compressed.by_axis(exact, 0)
-        vectors = np.ascontiguousarray(self.Y.T) if len(cells.values) else np.empty((0, rank))
         W = np.empty((rows, rank))
+        solve = functools.partial(_solve_rows, W, G, P)
+        if len(cells.values):
+            exact = cells._replace(values=cells.values.astype(float), weights=np.empty(0))
+            listed = np.ascontiguousarray(self.Y.T), compressed.by_axis(exact, 0), sign
+            solve = functools.partial(_solve_rows_with_cells, W, G, P, *listed)
 
         def job(start: int, stop: int) -> None:
-            _solve_rows(W, G, P, vectors, by_rows, sign, start, stop, _new_active_set(rank))
+            solve(start, stop, _new_active_set(rank))
 
         work = rank**2 * (len(cells.values) + rows * rank)
         parallel.over_ranges(job, rows, int(2e6 * rows / work) + 1, parallel.allowed_count(work))
         return W
 
 
-class ActiveSet(NamedTuple):
+class ActiveSet(Record):
     """One thread's memory."""
 
     G: Array  # the Gram matrix of one row's observed cells
@@ -98,7 +102,16 @@ def _new_active_set(rank: int) -> ActiveSet:
 
 
 @kernel
-def _solve_rows(
+def _solve_rows(out: Array, G: Array, P: Array, start: int, stop: int, own: ActiveSet) -> None:
+    """Row i of out minimizes 0.5 <x, G x> - <P[:, i], x> over x >= 0, for G of unit diagonal."""
+    for i in range(start, stop):
+        for a in range(len(G)):
+            own.p[a] = P[a, i]
+        _minimize(out[i], G, own)
+
+
+@kernel
+def _solve_rows_with_cells(
     out: Array,
     G: Array,
     P: Array,
@@ -109,10 +122,9 @@ def _solve_rows(
     stop: int,
     own: ActiveSet,
 ) -> None:
-    """Row i of out minimizes 0.5 <x, G x> - <P[:, i], x> over x >= 0, for G of unit diagonal.
+    """The same, once a row's listed cells are added to G and P, or by sign taken from them.
 
-    First its listed cells are added to G and P, or by sign taken from them. A row whose cells
-    take most of a diagonal entry away would lose its digits, and gets NaN.
+    A row whose cells take most of a diagonal entry away would lose its digits, and gets NaN.
     """
     H, p, lengths = own.G, own.p, own.lengths
     rank = len(G)
@@ -217,7 +229,7 @@ def _advance(x: Array, z: Array, order: Array, free: int) -> tuple[int, int]:
     return max(min(blocking, free - 2), 0), free - 1
 
 
-@reduction
+@inlined_reduction
 def _dot(u: Array, v: Array, length: int) -> float:
     total = 0.0
     for i in range(length):

@@ -17,6 +17,7 @@ from sapalm_lib.tuned.observed.plain_update import offset_move
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.calls import call
 from sapalm_lib.utils.jit import subroutine
+from sapalm_lib.utils.records import Record
 
 
 class Tile(NamedTuple):
@@ -26,12 +27,11 @@ class Tile(NamedTuple):
     rows: Array  # the same, and any two more
     snapshot: Snapshot
     P: Array
-    number: int  # among its factor's tiles
     start: int
     stop: int
 
 
-class TileOffsets(NamedTuple):
+class TileOffsets(Record):
     """One worker's, for one factor."""
 
     row: int  # that holds the offsets

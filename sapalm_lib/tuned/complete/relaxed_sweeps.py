@@ -29,21 +29,21 @@ class Sweeps(NamedTuple):
 
 @subroutine
 def relaxed_sweeps(
-    sweeps: Sweeps, loss: Quadratic, workspace: TileBuffers, rng: np.random.Generator
+    sweeps: Sweeps, loss: Quadratic, buffers: TileBuffers, rng: np.random.Generator
 ) -> tuple[float, float]:
-    """Update workspace.x. Returns its violation and its descent.
+    """Update buffers.x. Returns its violation and its descent.
 
     The sweeps minimize the loss with its curvature divided by 1 + overshoot. That is
     over-relaxation with the regularizer inside, so zeros and constraints survive it. If the
     true objective rises, they start again without overshoot.
     """
     sweep, most_sweeps, overshoot, reg, rule = sweeps
-    x, old = workspace.x, workspace.old
-    gradient, target, Gx = workspace.gradient, workspace.target, workspace.Gx
+    x, old = buffers.x, buffers.old
+    gradient, target, Gx = buffers.gradient, buffers.target, buffers.Gx
     rank = len(x)
     width = loss.edges[-1]
     copy_columns(old, 0, x, 0, width)
-    old_penalty = penalty(reg, x, 0, rank, width, 1.0, workspace.v)
+    old_penalty = penalty(reg, x, 0, rank, width, 1.0, buffers.v)
     for k in range(rank):
         gram_row(Gx, 0, k, x, loss.G, loss.edges)
         _combine(gradient[k, :width], Gx[0], -1.0, loss.P[k, loss.offset :])
@@ -55,14 +55,14 @@ def relaxed_sweeps(
         flatter = Quadratic(target, loss.G, loss.squares, loss.edges, 0)
         weight = 1 / (1 + overshoot)
         longer = StepRule(rule.damping * weight, rule.allowance, 0.0, 0.0, 0.0, 0.0, 0.0)
-        arguments = reg, flatter, workspace, weight, longer, rng, np.bool_(True)
+        arguments = reg, flatter, buffers, weight, longer, rng, np.bool_(True)
         first = latest = call_for_number(sweep, arguments)
         for _ in range(most_sweeps - 1):
             if latest > _ENOUGH * first:
                 latest = call_for_number(sweep, arguments)
 
         # The objective changes by <step, gradient + G step / 2> and the penalty.
-        rise = penalty(reg, x, 0, rank, width, 1.0, workspace.v) - old_penalty
+        rise = penalty(reg, x, 0, rank, width, 1.0, buffers.v) - old_penalty
         step = target
         for k in range(rank):
             _combine(step[k, :width], x[k], -1.0, old[k])

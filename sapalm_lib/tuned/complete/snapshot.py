@@ -4,8 +4,6 @@ G is always the Gram matrix of the very numbers that went into P. So G x - P is 
 gradient at what was read, however the writers interleave.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from sapalm_lib.solver.state import ABORT
@@ -20,7 +18,7 @@ from sapalm_lib.tuned.complete.summaries import (
     version_of,
 )
 from sapalm_lib.tuned.factors.matrix import Centre
-from sapalm_lib.tuned.factors.minibatch import is_whole, new_runs
+from sapalm_lib.tuned.factors.minibatch import new_runs
 from sapalm_lib.tuned.simd.products import Products, add_lower_gram, products_for
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.atomics import fetch_add, load, store
@@ -34,13 +32,15 @@ from sapalm_lib.utils.buffers import (
     first_at_least,
     scratch,
 )
-from sapalm_lib.utils.jit import ZERO, subroutine
+from sapalm_lib.utils.calls import call
+from sapalm_lib.utils.jit import inlined, kernel, subroutine
+from sapalm_lib.utils.records import Record
 from sapalm_lib.utils.waiting import TIME_SLICES, give_way
 
 _COPY_RATE = 500  # entries that a reader could copy for itself in a microsecond
 
 
-class Snapshot(NamedTuple):
+class Snapshot(Record):
     """What one worker knows of the other factor."""
 
     summaries: Summaries  # of that factor, and shared
@@ -52,10 +52,12 @@ class Snapshot(NamedTuple):
     total: Array  # and the sum of those read so far
     squares: Array  # 1 x rank, the squared norm of each row: L_j
     G: Array  # 1 x rank x rank, the Gram matrix of the columns in the batch
+    all_squares: Array  # the same over all the columns, if the batch has only some
     shift: Array  # their product with Centre.other
     runs: Array  # the batch
     version: Array  # of the factor that G is of, if that is known
     products: Products
+    summarize: int = 0  # the address of that function
 
 
 def new_snapshot(
@@ -76,6 +78,7 @@ def new_snapshot(
         total=total,
         squares=np.empty((1, rank)),
         G=scratch(rank, rank, dtype)[None],
+        all_squares=np.zeros(rank),
         shift=np.empty(rank),
         runs=new_runs(int(edges[-1])),
         version=np.array([NO_VERSION]),
@@ -83,7 +86,7 @@ def new_snapshot(
     )
 
 
-@subroutine
+@kernel
 def summarize(snapshot: Snapshot, other: Array, first: int, end: int, counters: Array) -> None:
     """Make whatever summaries these tiles lack, unless someone else is at work on them."""
     shared = snapshot.summaries
@@ -94,8 +97,8 @@ def summarize(snapshot: Snapshot, other: Array, first: int, end: int, counters: 
             continue
         if fetch_add(mark, BUSY, 1) == 0 and load(mark, STAMP) < version:
             low, high = shared.edges[tile], shared.edges[tile + 1]
-            copy_columns(snapshot.window, ZERO, other, low, high - low)
-            _summarize_window(snapshot, ZERO, low, high)
+            copy_columns(snapshot.window, 0, other, low, high - low)
+            _summarize_window(snapshot, 0, low, high)
             copy(shared.parts[tile], snapshot.part)
             if len(shared.gathered):
                 gather(shared.gathered, snapshot, low, high)
@@ -113,7 +116,7 @@ def settled_version(snapshot: Snapshot, other: Array, counters: Array) -> int:
     copy_time = other.size // _COPY_RATE
     waited = 0
     while True:
-        summarize(snapshot, other, ZERO, len(marks), counters)
+        call(snapshot.summarize, (snapshot, other, 0, len(marks), counters))
         version = total_version(marks, counters)
         patience = copy_time if is_being_written(marks, counters) else copy_time + TIME_SLICES
         if version != NO_VERSION or waited > patience or load(counters, ABORT):
@@ -136,8 +139,8 @@ def take_window(snapshot: Snapshot, other: Array, start: int, stop: int, counter
     limit = min(start + snapshot.window.shape[1], stop)
     tile = first_at_least(shared.edges, 0, len(shared.edges), start)
     if shared.edges[tile] != start or shared.edges[tile + 1] > limit:  # a run of a minibatch
-        copy_columns(snapshot.window, ZERO, other, start, limit - start)
-        _summarize_window(snapshot, ZERO, start, limit)
+        copy_columns(snapshot.window, 0, other, start, limit - start)
+        _summarize_window(snapshot, 0, start, limit)
         add(snapshot.total, snapshot.part)
         return limit
 
@@ -155,37 +158,32 @@ def take_window(snapshot: Snapshot, other: Array, start: int, stop: int, counter
 
 
 @subroutine
-def end_read(snapshot: Snapshot, other: Array, runs: Array, counters: Array) -> None:
+def end_read(snapshot: Snapshot) -> None:
     """Unpack the sum into G, the shift and the squares."""
-    rank, depth = other.shape
-    squares = snapshot.squares[0]
-    for k in range(rank):
-        squares[k] = 0
-    if not is_whole(runs, depth):
-        _add_all_squares(snapshot, other, counters)
+    rank = len(snapshot.shift)
     G = snapshot.G[0]
     for k in range(rank):
         row = snapshot.total[_row_start(k) : _row_start(k + 1)]
         copy(G[k], row)
         for j in range(k):
             G[j, k] = row[j]
-        squares[k] = max(np.float64(row[k]), squares[k])
+        snapshot.squares[0, k] = max(np.float64(row[k]), snapshot.all_squares[k])
         snapshot.shift[k] = snapshot.total[_row_start(rank) + k]
 
 
 @subroutine
-def _add_all_squares(snapshot: Snapshot, other: Array, counters: Array) -> None:
-    """L_j is of all the columns, and not only of those in a minibatch."""
+def add_all_squares(out: Array, snapshot: Snapshot, other: Array, counters: Array) -> None:
+    """Those of each row of the factor, over all its columns."""
     shared = snapshot.summaries
     for tile in range(len(shared.marks)):
         part = shared.parts[tile]
         if summarized_version(shared.marks[tile], counters) == NO_VERSION:
             low, high = shared.edges[tile], shared.edges[tile + 1]
-            copy_columns(snapshot.window, ZERO, other, low, high - low)
-            _summarize_window(snapshot, ZERO, low, high)
+            copy_columns(snapshot.window, 0, other, low, high - low)
+            _summarize_window(snapshot, 0, low, high)
             part = snapshot.part
         for k in range(len(other)):
-            snapshot.squares[0, k] += part[_row_start(k) + k]
+            out[k] += part[_row_start(k) + k]
 
 
 @subroutine
@@ -203,7 +201,7 @@ def _summarize_window(snapshot: Snapshot, at: int, low: int, high: int) -> None:
         snapshot.part[_row_start(rank) + k] = shift
 
 
-@subroutine
+@inlined
 def _row_start(k: int) -> int:
     return k * (k + 1) // 2
 

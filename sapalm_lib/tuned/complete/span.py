@@ -6,25 +6,26 @@ The workers form Z Z^T tile by tile, which leaves little for the one that finish
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from sapalm_lib.prox.base import VANISHING_STEP
 from sapalm_lib.tuned.complete.relaxed_sweeps import Sweeps, relaxed_sweeps
 from sapalm_lib.tuned.complete.sweeps import Quadratic, TileBuffers
+from sapalm_lib.tuned.factors.tiles import Outcome
 from sapalm_lib.tuned.simd.products import Products, add_lower_gram, products_for
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.buffers import add, clear, copy, copy_columns, dot, scratch
 from sapalm_lib.utils.calls import call
 from sapalm_lib.utils.jit import kernel, subroutine
+from sapalm_lib.utils.records import Record
 
 _AT_ONCE = 256  # columns
 _RIDGE = 1e-13  # on each squared norm in Z Z^T, since Z's rows grow dependent as a fit converges
 _LEAST_VIOLATION = 1e3 * _RIDGE  # against the loss's size; the ridge would hide a smaller one
 
 
-class Span(NamedTuple):
+class Span(Record):
     """One worker's memory. Only grams is shared, and it is empty if all this is not used."""
 
     grams: Array  # each tile's part of Z Z^T, in float64 like the next two
@@ -33,7 +34,6 @@ class Span(NamedTuple):
     P: Array  # in the columns of L
     weights: Array  # of the rows of Z, in each new component
     edges: Array  # for a Quadratic of one piece
-    outcome: Array  # the violation, which is NaN if the update must be made in full; the descent
     products: Products  # in the factor's float type,
     doubles: Products  # and in float64
     # The addresses of the two kernels below, which most fits need not compile.
@@ -55,7 +55,6 @@ def new_spans(count: int, rank: int, tiles: int, dtype: np.dtype) -> list[Span]:
             P=np.empty((rank, size), dtype),
             weights=np.empty((rank, size), dtype),
             edges=np.array([0, size]),
-            outcome=np.zeros(2),
             products=products_for(dtype),
             doubles=products_for(double if tiles else dtype),
         )
@@ -85,12 +84,11 @@ def update(
     stage: Quadratic,
     wide: TileBuffers,
     rng: np.random.Generator,
-) -> None:
-    """Put the new factor in wide.x, and fill span.outcome."""
+) -> Outcome:
+    """Put the new factor in wide.x. The outcome has no columns if it must be made in full."""
     rank = len(factor)
-    span.outcome[0] = math.nan
     if not (_are_all_equal(stage.G) and _factorize(span.L, span.grams)):
-        return
+        return Outcome(0, 0.0, 0.0)
     size = 0.0
     for k in range(rank):
         _copy_feasible(wide.x[k], span.L[k], sweeps, k, wide.v)
@@ -100,9 +98,8 @@ def update(
 
     loss = Quadratic(span.P, stage.G[:1], stage.squares[:1], span.edges, 0)
     violation, descent = relaxed_sweeps(sweeps, loss, wide, rng)
-    if violation > _LEAST_VIOLATION * size and _expand(span, factor, stage.P, wide):
-        span.outcome[0] = violation
-        span.outcome[1] = descent
+    is_made = violation > _LEAST_VIOLATION * size and _expand(span, factor, stage.P, wide)
+    return Outcome(factor.shape[1] if is_made else 0, violation, descent)
 
 
 @subroutine

@@ -5,8 +5,6 @@ with the centre. A summary carries the version of the tile that it was made from
 finds another version makes its own, and so never waits.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from sapalm_lib.solver.state import LINE, RUNS
@@ -14,6 +12,7 @@ from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.atomics import fence, fetch_add, load
 from sapalm_lib.utils.buffers import aligned, scratch
 from sapalm_lib.utils.jit import subroutine
+from sapalm_lib.utils.records import Record
 
 # A tile's row of Summaries.marks.
 _BEGUN = 0  # updates that have begun to write it
@@ -24,7 +23,7 @@ STAMP = 3  # the version that its summary is of
 NO_VERSION = -1
 
 
-class Summaries(NamedTuple):
+class Summaries(Record):
     """Of one factor's tiles. All workers share them."""
 
     edges: Array  # where each tile starts, and then the number of columns

@@ -16,6 +16,7 @@ from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.buffers import scratch
 from sapalm_lib.utils.calls import call
 from sapalm_lib.utils.jit import Function, kernel, reduction, subroutine
+from sapalm_lib.utils.records import Record
 
 _CHUNK_BYTES = 24576
 
@@ -30,7 +31,7 @@ class Quadratic(NamedTuple):
     offset: int  # of the first column, in P
 
 
-class TileBuffers(NamedTuple):
+class TileBuffers(Record):
     """One worker's memory for the columns in hand."""
 
     P: Array  # rank x a tile
@@ -50,21 +51,17 @@ def chunk_width(rank: int, dtype: np.dtype) -> int:
     return max(_CHUNK_BYTES // (rank * OVERRUN), 1) * strip
 
 
-def new_buffers(count: int, rank: int, columns: int, dtype: np.dtype) -> tuple[Array, Array]:
-    """For each of count workspaces, its five matrices like x, and its v.
+def new_buffers(rank: int, tile: tuple[int, int], columns: int, dtype: np.dtype) -> TileBuffers:
+    """For products of this shape, of which so many columns are updated together.
 
-    Their margins are zeros, since arithmetic on leftovers can be slow.
+    The margins of those like x are zeros, since arithmetic on leftovers can be slow.
     """
-    matrices = scratch(count * 5 * rank, columns + OVERRUN // dtype.itemsize, dtype, np.zeros)
-    return matrices.reshape(count, 5, rank, -1), np.empty((count, max(rank, columns)))
-
-
-def new_workspace(rank: int, tile: tuple[int, int], columns: int, dtype: np.dtype) -> TileBuffers:
-    """For products of this shape, of which so many columns are updated together."""
-    matrices, vectors = new_buffers(1, rank, columns, dtype)
-    x, Gx, old, gradient, target = matrices[0]
-    P = scratch(*tile, dtype)
-    return TileBuffers(P, x, Gx, vectors[0], np.zeros(2, np.int64), old, gradient, target)
+    matrices = scratch(5 * rank, columns + OVERRUN // dtype.itemsize, dtype, np.zeros)
+    x, Gx, old, gradient, target = matrices.reshape(5, rank, -1)
+    v = np.empty(max(rank, columns))
+    return TileBuffers(
+        scratch(*tile, dtype), x, Gx, v, np.zeros(2, np.int64), old, gradient, target
+    )
 
 
 def sweep_for(scope: int) -> Function:
@@ -76,30 +73,30 @@ def sweep_for(scope: int) -> Function:
 def sweep_components(
     reg: Handle,
     loss: Quadratic,
-    workspace: TileBuffers,
+    buffers: TileBuffers,
     weight: float,
     rule: StepRule,
     rng: np.random.Generator,
     moves: bool,
 ) -> float:
-    """Update workspace.x one component after another, and return its violation.
+    """Update buffers.x one component after another, and return its violation.
 
     Entries of one component do not interact in the loss, so they move together, as a vector.
     """
     width = loss.edges[-1]
-    v = workspace.v[:width]
-    to_float32 = moves and workspace.x.itemsize == 4
+    v = buffers.v[:width]
+    to_float32 = moves and buffers.x.itemsize == 4
     total = 0.0
-    for k in range(len(workspace.x)):
-        x = workspace.x[k]
+    for k in range(len(buffers.x)):
+        x = buffers.x[k]
         # Gradient.
-        gram_row(workspace.Gx, 0, k, workspace.x, loss.G, loss.edges)
+        gram_row(buffers.Gx, 0, k, buffers.x, loss.G, loss.edges)
         # Step.
         curvature = 0.0
         for piece in range(len(loss.G)):
             curvature = max(loss.squares[piece, k], curvature)
         step = step_for(curvature, x, weight, rule)
-        total += _descend(v, x, workspace.Gx[0], loss.P[k, loss.offset :], step.pull)
+        total += _descend(v, x, buffers.Gx[0], loss.P[k, loss.offset :], step.pull)
         if rule.sigma:
             add_noise(v, step.gamma * rule.sigma, rng)
         # Prox.
@@ -113,17 +110,17 @@ def sweep_components(
 def sweep_vectors(
     reg: Handle,
     loss: Quadratic,
-    workspace: TileBuffers,
+    buffers: TileBuffers,
     weight: float,
     rule: StepRule,
     rng: np.random.Generator,
     moves: bool,
 ) -> float:
-    """Update each column of workspace.x as one block, and return their violation."""
-    x, Gx = workspace.x, workspace.Gx
+    """Update each column of buffers.x as one block, and return their violation."""
+    x, Gx = buffers.x, buffers.Gx
     rank = len(x)
     G = loss.G[0, :rank]
-    v = workspace.v[:rank]
+    v = buffers.v[:rank]
     to_float32 = moves and x.itemsize == 4
     one_hot = reg.scope == VERTEX  # among such vectors <x, G x> is linear, so no step is too long
     # Gradient.

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -12,20 +12,20 @@ from sapalm_lib.solver.threads import Kernel
 from sapalm_lib.solver.workers import Mode
 from sapalm_lib.steps import StepRule
 from sapalm_lib.tuned.complete import joint_update, reads, span, sweeps, tile_loop
-from sapalm_lib.tuned.complete.corrections import Corrections
 from sapalm_lib.tuned.complete.relaxed_sweeps import Sweeps
-from sapalm_lib.tuned.complete.snapshot import Snapshot, new_snapshot
+from sapalm_lib.tuned.complete.snapshot import Snapshot, new_snapshot, summarize
 from sapalm_lib.tuned.complete.summaries import new_summaries
-from sapalm_lib.tuned.complete.tile_update import Side, Task
+from sapalm_lib.tuned.complete.tile_update import SOME_TASK, Side, update_columns
 from sapalm_lib.tuned.factors.dense_matrix import DenseMatrix
 from sapalm_lib.tuned.factors.layout import widest
 from sapalm_lib.tuned.factors.matrices import LocalMatrix
 from sapalm_lib.tuned.factors.model import Model
 from sapalm_lib.tuned.factors.sparse_matrix import SparseMatrix, new_gathered
+from sapalm_lib.tuned.factors.tiles import OUTCOME
 from sapalm_lib.utils import jit
 from sapalm_lib.utils.arrays import Array
 
-Correcting = Callable[[tuple[Side, Side]], tuple[Corrections, ...]]  # for one worker
+Correcting = Callable[[int, Side, sweeps.TileBuffers], Side]  # a worker's side along this axis
 
 _WINDOW_BYTES = 2048  # of each component, which a dense read copies just before it uses them
 _LEAST_FOR_SPAN = 2**13  # entries of a factor; a smaller one is swept in the cache anyway
@@ -38,6 +38,7 @@ class Tiling(NamedTuple):
     mode: Mode
     short: int | None = None  # the axis of a factor that is one tile, whose read is shared out
     gathers: bool = False  # whether the workers share a transposed copy of what they read
+    samples: bool = False  # whether they may be asked for minibatches
 
 
 def most_sweeps(matrix: LocalMatrix, model: Model, axis: int) -> int:
@@ -67,22 +68,20 @@ class TileKernels:
         tile = len(factors[0]), max(map(widest, tiling.edges))
         chunk = max(self._chunk(0), self._chunk(1))
         self._buffers = [
-            sweeps.new_workspace(model.rank, tile, chunk, matrix.dtype) for _ in range(count)
+            sweeps.new_buffers(model.rank, tile, chunk, matrix.dtype) for _ in range(count)
         ]
         # A worker's own transposed copy takes no memory until it is used, which is seldom.
         depth = max(matrix.shape) if tiling.gathers or isinstance(matrix, SparseMatrix) else 0
         self._copies = [new_gathered(len(factors[0]), depth, matrix.dtype) for _ in range(count)]
-        tied = [matrix.shape[axis] for axis in (0, 1) if self._ties_tiles(axis)]
-        self._wide = joint_update.new_wide_buffers(model.rank, max(tied, default=0), matrix.dtype)
 
-    def kernels(self, correcting: Correcting | None = None) -> list[Kernel]:
+    def kernels(self, correcting: Correcting = lambda axis, side, own: side) -> list[Kernel]:
         """One for each worker."""
         work = jit.direct(tile_loop.work)
-        sides = zip(self._sides(0), self._sides(1), strict=True)
-        return [
-            functools.partial(work, pair, own, self._wide, correcting and correcting(pair))
-            for pair, own in zip(sides, self._buffers, strict=True)
-        ]
+        kernels: list[Kernel] = []
+        for of_x, of_y, own in zip(self._sides(0), self._sides(1), self._buffers, strict=True):
+            sides = correcting(0, of_x, own), correcting(1, of_y, own)
+            kernels.append(functools.partial(work, sides, own))
+        return kernels
 
     def _ties_tiles(self, axis: int) -> bool:
         return self._model.regs[axis].scope == COMPONENT and axis != self._tiling.short
@@ -97,54 +96,45 @@ class TileKernels:
             chunk = max(chunk, 64)
         return min(tile, chunk)
 
-    def _stage_edges(self, axis: int) -> Array:
-        edges = self._tiling.edges
-        if axis == self._tiling.short:
-            return np.arange(len(edges[1 - axis])) * self._matrix.shape[axis]
-        return edges[axis] if self._ties_tiles(axis) else edges[axis][:1]
-
     def _sides(self, axis: int) -> list[Side]:
         """Each worker's view of one factor."""
-        matrix, dtype, rank = self._matrix, self._dtype, self._model.rank
-        edges, mode, short, _ = self._tiling
+        matrix, rank = self._matrix, self._model.rank
+        edges, mode, short, _, samples = self._tiling
         rows = self._factors[axis]
-        factor = rows[:rank]
         reg = self._model.regs[axis].handle(rank)
-        cells = matrix.cells(axis)
-        read = reads.read_dense if isinstance(matrix, DenseMatrix) else reads.read_sparse
         snapshots = self._snapshots(axis)
-        stage = joint_update.new_stage(rank, self._stage_edges(axis), dtype)
-        spans = self._spans(axis, stage)
-        versions = np.zeros(max(len(edges[axis]), len(stage.edges)) - 1, np.int64)
+        versions = np.zeros(len(edges[1 - axis if axis == short else axis]) - 1, np.int64)
+        read = reads.read_dense if isinstance(matrix, DenseMatrix) else reads.read_sparse
+        source: reads.Source[Any] = reads.Source(matrix.cells(axis))
 
-        # numba compiles the read and the sweep for arguments like these.
-        own, snapshot = self._buffers[0], snapshots[0]
-        to_read = own.P, cells, 0, 0, snapshot, factor, snapshot.runs, versions
-        to_sweep = reg, stage, own, 1.0, StepRule(), jit.SOME_GENERATOR, True
+        # numba compiles the read, the sweep and the update for arguments like these.
+        own, snapshot, rng = self._buffers[0], snapshots[0], jit.SOME_GENERATOR
+        loss = sweeps.Quadratic(own.P, snapshot.G, snapshot.squares, own.edges, 0)
+        to_read = own.P, 0, 0, snapshot, rows, snapshot.runs, versions
+        to_sweep = reg, loss, own, 1.0, StepRule(), rng, True
+        to_draw = snapshot, rows, 1.0, versions, rng
         first = Side(
-            factor=factor,
+            factor=rows[:rank],
             rows=rows,
-            cells=cells,
-            read=jit.address_for(read, numba.void, to_read, dtype),
-            reg=reg,
-            sweep=jit.address_for(sweeps.sweep_for(reg.scope), numba.float64, to_sweep, dtype),
-            moves=mode is not Mode.MEASURE,
-            most_sweeps=most_sweeps(matrix, self._model, axis) if mode is Mode.ACCELERATED else 0,
             edges=edges[axis],
             is_short=axis == short,
             chunk=self._chunk(axis),
-            stage=stage,
-            joint_update=0,
             versions=versions,
+            totals=np.zeros((0, 2)),
             snapshot=snapshot,
-            span=spans[0],
-            outcome=np.empty(3),
+            reg=reg,
+            moves=mode is not Mode.MEASURE,
+            most_sweeps=most_sweeps(matrix, self._model, axis) if mode is Mode.ACCELERATED else 0,
+            read=jit.bound(read, numba.void, source, *to_read),
+            sweep=jit.address_for(sweeps.sweep_for(reg.scope), numba.float64, *to_sweep),
+            draw_batch=jit.address_for(reads.draw_batch, tile_loop.BATCH, *to_draw)
+            if samples
+            else 0,
         )
-        if len(stage.G):
-            first = first._replace(joint_update=self._joint_update(first))
+        update = jit.address_for(update_columns, OUTCOME, first, loss, own, 0, SOME_TASK, rng)
         return [
-            first._replace(snapshot=snapshot, span=one, outcome=np.empty(3))
-            for snapshot, one in zip(snapshots, spans, strict=True)
+            first._replace(snapshot=snapshot, update=update, joint_update=joint)
+            for snapshot, joint in zip(snapshots, self._joint_updates(axis, first), strict=True)
         ]
 
     def _snapshots(self, axis: int) -> list[Snapshot]:
@@ -157,16 +147,27 @@ class TileKernels:
         is_dense = isinstance(self._matrix, DenseMatrix)
         window = min(_WINDOW_BYTES // self._dtype.itemsize, depth) if is_dense else 0
         centre = self._matrix.centre(axis)
-        return [new_snapshot(summaries, centre, rank, window, gathered) for gathered in own]
+        snapshots = [new_snapshot(summaries, centre, rank, window, gathered) for gathered in own]
+        example = snapshots[0], self._factors[1 - axis], 0, 0, edges
+        address = jit.address_for(summarize, numba.void, *example)
+        return [snapshot._replace(summarize=address) for snapshot in snapshots]
 
-    def _joint_update(self, side: Side) -> int:
-        """Its address. Most fits need not compile it."""
-        task = Task(0, 0, 1.0, StepRule(), 0.0)
+    def _joint_updates(self, axis: int, side: Side) -> list[int]:
+        """The address for each worker, or 0 if this factor's tiles move by themselves."""
+        if not (side.is_short or self._ties_tiles(axis)):
+            return [0] * self._count
+        rank, columns = side.factor.shape
+        edges = np.arange(len(side.versions) + 1) * columns if side.is_short else side.edges
+        stage = joint_update.new_stage(rank, edges, self._dtype)
         marks = side.snapshot.summaries.marks
-        own, rng = self._buffers[0], jit.SOME_GENERATOR
-        example = side, 0, 0, task, own, self._wide, marks, side.versions, rng
-        kind = type(self._matrix), self._dtype
-        return jit.address_for(joint_update.stage_and_update, numba.void, example, kind)
+        example = side, 0, 0, SOME_TASK, self._buffers[0], marks, side.versions, jit.SOME_GENERATOR
+        joints = [joint_update.Joint(stage, self._wide, one) for one in self._spans(axis, stage)]
+        return [jit.bound(joint_update.stage_and_update, OUTCOME, one, *example) for one in joints]
+
+    @functools.cached_property
+    def _wide(self) -> joint_update.WideBuffers:
+        tied = [self._matrix.shape[axis] for axis in (0, 1) if self._ties_tiles(axis)]
+        return joint_update.new_wide_buffers(self._model.rank, max(tied, default=0), self._dtype)
 
     def _spans(self, axis: int, stage: sweeps.Quadratic) -> list[span.Span]:
         """One for each worker. They are empty unless they shorten a joint update."""
@@ -181,6 +182,6 @@ class TileKernels:
         how = Sweeps(0, 0, 0.0, reg.handle(rank), StepRule())
         to_add = spans[0], 0, factor, stage
         to_update = spans[0], how, factor, stage, self._buffers[0], jit.SOME_GENERATOR
-        add_tile = jit.address_for(span.add_tile, numba.void, to_add, self._dtype)
-        update = jit.address_for(span.update, numba.void, to_update, self._dtype)
+        add_tile = jit.address_for(span.add_tile, numba.void, *to_add)
+        update = jit.address_for(span.update, OUTCOME, *to_update)
         return [one._replace(add_tile=add_tile, update=update) for one in spans]

@@ -4,36 +4,42 @@ A block is a tile: some neighbouring columns of X, or of Y. With Y as read, the 
 in entry (k, i) of X is (G X - P)[k, i], where G = Y Y^T and P = Y A^T, and L_j = G[k, k].
 So one product serves every entry of the tile, and an epoch costs O(n^2 d).
 
-Holes, weights and offsets are corrections to G and P. Without any, numba leaves that code out.
+Holes, weights and offsets are corrections to G and P. A fit without any compiles none of that.
 """
 
 from typing import NamedTuple
 
+import numba
 import numpy as np
 
 from sapalm_lib.solver.epochs import commit
 from sapalm_lib.solver.schedules import rule_now, select
 from sapalm_lib.solver.state import ABORT, EXHAUSTED, PAUSED, SharedState, WorkerState
 from sapalm_lib.steps import StepRule
-from sapalm_lib.tuned.complete.corrections import (
-    Corrections,
-    correct_tile,
-    update_the_rest,
-    with_totals,
-)
-from sapalm_lib.tuned.complete.joint_update import WideBuffers
-from sapalm_lib.tuned.complete.snapshot import subtract_centre, summarize
+from sapalm_lib.tuned.complete.snapshot import subtract_centre
 from sapalm_lib.tuned.complete.summaries import begin_writing, end_writing
 from sapalm_lib.tuned.complete.sweeps import TileBuffers
 from sapalm_lib.tuned.complete.tile_update import Side, Task, update_in_chunks
-from sapalm_lib.tuned.factors.minibatch import sample
 from sapalm_lib.tuned.factors.overshoot import OVERSHOOT
-from sapalm_lib.tuned.factors.tiles import Outcome, axis_of, delay_since, publish, tile_of, written
+from sapalm_lib.tuned.factors.tiles import (
+    OUTCOME,
+    Outcome,
+    axis_of,
+    delay_since,
+    publish,
+    tile_of,
+    written,
+)
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.atomics import fetch_add, load
 from sapalm_lib.utils.buffers import clear, copy
-from sapalm_lib.utils.calls import call
-from sapalm_lib.utils.jit import inlined, kernel
+from sapalm_lib.utils.calls import call, caller
+from sapalm_lib.utils.jit import inlined, kernel, subroutine
+
+BATCH = numba.typeof((1, 1.0))
+_call_draw = caller(BATCH)
+_call_read = caller(numba.void, is_bound=True)
+_call_update = caller(OUTCOME, is_bound=True)
 
 
 class Read(NamedTuple):
@@ -51,8 +57,6 @@ class Read(NamedTuple):
 def work(
     sides: tuple[Side, ...],
     own: TileBuffers,
-    wide: WideBuffers,
-    corrections: tuple[Corrections, ...] | None,
     shared: SharedState,
     worker: WorkerState,
     rng: np.random.Generator,
@@ -72,7 +76,7 @@ def work(
             return EXHAUSTED
 
         # Gradient, step, prox and write.
-        delay = update_tile(sides, own, wide, corrections, shared, read, rng)
+        delay = update_tile(sides, own, shared, read, rng)
 
         epoch = commit(shared, worker, delay)
         if epoch != PAUSED:
@@ -80,7 +84,7 @@ def work(
     return PAUSED
 
 
-@inlined
+@subroutine
 def read_tile(
     sides: tuple[Side, ...],
     P: Array,
@@ -96,10 +100,13 @@ def read_tile(
     snapshot = side.snapshot
     is_joint = side.joint_update != 0
     tile = tile_of(shared, block, axis, is_joint)
-    before = written(shared.counters)
+    counters = shared.counters
+    before = written(counters)
     version = load(side.versions, 0 if is_joint else tile)
 
-    count, weight = sample(snapshot.runs, other.shape[1], rule.batch, rng)
+    count, weight = 1, 1.0  # of the runs of columns that are read, which are all of them at first
+    if side.draw_batch:
+        count, weight = _call_draw(side.draw_batch, (snapshot, other, rule.batch, counters, rng))
     if side.is_short:  # it is all one tile, and its blocks share out the other factor instead
         start, stop = side.edges[0], side.edges[1]
         copy(snapshot.runs[0], snapshot.summaries.edges[tile : tile + 2])
@@ -107,17 +114,15 @@ def read_tile(
         start, stop = side.edges[tile], side.edges[tile + 1]
     runs = snapshot.runs[:count]
     clear(P, stop - start)
-    call(side.read, (P, side.cells, start, stop, snapshot, other, runs, shared.counters))
+    _call_read(side.read, (P, start, stop, snapshot, other, runs, counters))
     subtract_centre(P, snapshot, start, stop)
     return Read(axis, tile, version, before, weight, rule)
 
 
-@inlined
+@subroutine
 def update_tile(
     sides: tuple[Side, ...],
     own: TileBuffers,
-    wide: WideBuffers,
-    corrections: tuple[Corrections, ...] | None,
     shared: SharedState,
     read: Read,
     rng: np.random.Generator,
@@ -130,9 +135,12 @@ def update_tile(
     target = 0 if is_joint else tile
     task = Task(target, read.version, read.weight, read.rule, shared.hook_state[OVERSHOOT])
     if is_joint:
-        outcome = _stage(side, reader, own, wide, corrections, shared, read, task, rng)
+        outcome = _stage(side, reader, own, shared, read, task, rng)
     else:
-        outcome = _update_by_itself(side, reader, own, corrections, shared, read, task, rng)
+        outcome = _update_by_itself(side, reader, own, shared, tile, task, rng)
+        if side.moves:  # leave the tile's part of G for those who will read it
+            snapshot = reader.snapshot
+            call(snapshot.summarize, (snapshot, side.rows, tile, tile + 1, shared.counters))
     delay = delay_since(read.written, shared.counters, axis)
     if outcome.columns:
         fetch_add(side.versions, target, 1)
@@ -141,31 +149,27 @@ def update_tile(
     return delay
 
 
-@inlined
+@subroutine
 def _update_by_itself(
     side: Side,
     reader: Side,
     own: TileBuffers,
-    corrections: tuple[Corrections, ...] | None,
     shared: SharedState,
-    read: Read,
+    tile: int,
     task: Task,
     rng: np.random.Generator,
 ) -> Outcome:
-    """The usual case. It leaves the tile's part of G for those who will read it."""
-    tile = read.tile
+    """All that can be done to one tile without the others."""
     marks = reader.snapshot.summaries.marks
     end = tile + 1 if side.moves else tile
     begin_writing(marks, tile, end)
-    if corrections is None:
+    if side.correct:
+        arguments = side, reader.rows, own, tile, task, shared, rng
+        outcome: Outcome = _call_update(side.correct, arguments)
+    else:
         start, stop = side.edges[tile], side.edges[tile + 1]
         outcome = update_in_chunks(side, own, start, start, stop, task, rng)
-    else:
-        mine = corrections[read.axis]
-        in_hand = correct_tile(mine, side, reader.rows, own.P, tile, task, shared, rng)
-        outcome = update_the_rest(mine, side, own, in_hand, task, rng)
     end_writing(marks, tile, end)
-    summarize(reader.snapshot, side.rows, tile, end, shared.counters)
     return outcome
 
 
@@ -174,23 +178,15 @@ def _stage(
     side: Side,
     reader: Side,
     own: TileBuffers,
-    wide: WideBuffers,
-    corrections: tuple[Corrections, ...] | None,
     shared: SharedState,
     read: Read,
     task: Task,
     rng: np.random.Generator,
 ) -> Outcome:
     """For a factor that moves as a whole, once the last of its tiles has been read."""
-    axis, tile = read.axis, read.tile
+    if side.correct:  # which may move the offsets at once
+        _update_by_itself(side, reader, own, shared, read.tile, task, rng)
     marks = reader.snapshot.summaries.marks
-    if corrections is not None:  # which may move the offsets at once
-        end = tile + 1 if side.moves else tile
-        begin_writing(marks, tile, end)
-        correct_tile(corrections[axis], side, reader.rows, own.P, tile, task, shared, rng)
-        end_writing(marks, tile, end)
-    call(side.joint_update, (side, axis, tile, task, own, wide, marks, shared.counters, rng))
-    outcome = Outcome(int(side.outcome[0]), side.outcome[1], side.outcome[2])
-    if corrections is not None:
-        outcome = with_totals(outcome, corrections[axis].totals)
+    arguments = side, read.axis, read.tile, task, own, marks, shared.counters, rng
+    outcome: Outcome = _call_update(side.joint_update, arguments)
     return outcome

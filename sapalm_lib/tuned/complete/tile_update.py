@@ -4,42 +4,41 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sapalm_lib.inputs.compressed import Compressed
 from sapalm_lib.prox.base import Handle
 from sapalm_lib.steps import StepRule
 from sapalm_lib.tuned.complete.relaxed_sweeps import Sweeps, relaxed_sweeps
 from sapalm_lib.tuned.complete.snapshot import Snapshot
-from sapalm_lib.tuned.complete.span import Span
 from sapalm_lib.tuned.complete.sweeps import Quadratic, TileBuffers
-from sapalm_lib.tuned.factors.dense_matrix import DenseCells
-from sapalm_lib.tuned.factors.tiles import Outcome
+from sapalm_lib.tuned.factors.tiles import Outcome, call_for_outcome
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.atomics import load
 from sapalm_lib.utils.buffers import copy_columns
 from sapalm_lib.utils.calls import call_for_number
-from sapalm_lib.utils.jit import inlined, subroutine
+from sapalm_lib.utils.jit import inlined, kernel, subroutine
+from sapalm_lib.utils.records import Record
 
 
-class Side(NamedTuple):
-    """One factor and what updates it. All but the last three are shared."""
+class Side(Record):
+    """One factor and what updates it. All but the snapshot and two addresses are shared."""
 
     factor: Array  # rank x n
     rows: Array  # that the other side reads: the same, or with two more for the offsets
-    cells: DenseCells | Compressed
-    read: int  # the address of the read that goes with those cells
-    reg: Handle
-    sweep: int  # the address of the sweep that suits it
-    moves: bool  # otherwise the updates are only measured
-    most_sweeps: int  # of an accelerated update; 0 for the paper's
     edges: Array  # where each tile starts, and then n
     is_short: bool  # then its blocks are the other factor's tiles, whose products add up
     chunk: int  # columns that are updated together
-    stage: Quadratic  # for a joint update
-    joint_update: int  # its address, if this factor has one
     versions: Array  # how often each tile has been written
+    totals: Array  # for each tile, the violation and the descent of its corrections; or empty
     snapshot: Snapshot  # of the other factor
-    span: Span  # for a joint update in few columns
-    outcome: Array  # of the latest joint update
+    reg: Handle
+    moves: bool  # otherwise the updates are only measured
+    most_sweeps: int  # of an accelerated update; 0 for the paper's
+    # Addresses, so that a fit compiles only what it takes. Those that it does not are 0.
+    read: int  # reads.py, bound to the cells
+    sweep: int  # the sweep that suits the regularizer
+    draw_batch: int  # in reads.py
+    update: int = 0  # update_columns
+    joint_update: int = 0  # joint_update.py, bound to the stage
+    correct: int = 0  # corrections.py, bound to the corrections
 
 
 class Task(NamedTuple):
@@ -52,10 +51,13 @@ class Task(NamedTuple):
     overshoot: float
 
 
+SOME_TASK = Task(0, 0, 1.0, StepRule(), 0.0)  # for its type
+
+
 @subroutine
 def update_in_chunks(
     side: Side,
-    workspace: TileBuffers,
+    buffers: TileBuffers,
     first: int,
     start: int,
     stop: int,
@@ -66,9 +68,9 @@ def update_in_chunks(
     G, squares = side.snapshot.G, side.snapshot.squares
     violation = descent = 0.0
     for low in range(start, stop, side.chunk):
-        workspace.edges[1] = min(side.chunk, stop - low)
-        loss = Quadratic(workspace.P, G, squares, workspace.edges, low - first)
-        outcome = update_columns(side, loss, workspace, low, task, rng)
+        buffers.edges[1] = min(side.chunk, stop - low)
+        loss = Quadratic(buffers.P, G, squares, buffers.edges, low - first)
+        outcome: Outcome = call_for_outcome(side.update, (side, loss, buffers, low, task, rng))
         if not outcome.columns:
             return outcome
         violation += outcome.violation
@@ -76,25 +78,25 @@ def update_in_chunks(
     return Outcome(stop - start, violation, descent)
 
 
-@subroutine
+@kernel
 def update_columns(
     side: Side,
     loss: Quadratic,
-    workspace: TileBuffers,
+    buffers: TileBuffers,
     start: int,
     task: Task,
     rng: np.random.Generator,
 ) -> Outcome:
     """Update the columns that this loss is for, from start on, and write them."""
     width = loss.edges[-1]
-    copy_columns(workspace.x, 0, side.factor, start, width)
+    copy_columns(buffers.x, 0, side.factor, start, width)
     if side.most_sweeps == 0:  # the paper's update
-        arguments = side.reg, loss, workspace, task.weight, task.rule, rng, side.moves
+        arguments = side.reg, loss, buffers, task.weight, task.rule, rng, side.moves
         violation = call_for_number(side.sweep, arguments)
         descent = 0.0
     else:
-        violation, descent = relaxed_sweeps(sweeps_of(side, task), loss, workspace, rng)
-    return write(side, workspace.x, start, task, Outcome(width, violation, descent))
+        violation, descent = relaxed_sweeps(sweeps_of(side, task), loss, buffers, rng)
+    return write(side, buffers.x, start, task, Outcome(width, violation, descent))
 
 
 @inlined

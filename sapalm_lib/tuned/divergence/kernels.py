@@ -76,7 +76,7 @@ class DivergenceKernels:
         kernel = jit.direct(update.loss_of_vectors)
 
         def job(tile: int, _: int) -> float:
-            return float(kernel(cells, X, edges[tile], edges[tile + 1], self._workspace(other_sum)))
+            return float(kernel(cells, X, edges[tile], edges[tile + 1], self._buffers(other_sum)))
 
         total = sum(parallel.over_ranges(job, len(edges) - 1, 1, threads))
         return max(total * self._worth * self.unit, 0.0)
@@ -96,7 +96,7 @@ class DivergenceKernels:
 
         def job(tile: int, _: int) -> None:
             trend = np.empty((1, self.width), self._dtype)
-            kernel(cells, X, edges[tile], edges[tile + 1], *how, trend, self._workspace(other_sum))
+            kernel(cells, X, edges[tile], edges[tile + 1], *how, trend, self._buffers(other_sum))
 
         parallel.over_ranges(job, len(edges) - 1, 1, count)
         return X[:, : self._rank].copy()
@@ -128,7 +128,7 @@ class DivergenceKernels:
     def for_workers(self, sides: tuple[CountSide, ...], method: Method, count: int) -> list[Kernel]:
         """So many kernels."""
         work = jit.direct(tile_loop.work)
-        spaces = [self._workspace(aligned((self.width,), np.dtype(float))) for _ in range(count)]
+        spaces = [self._buffers(aligned((self.width,), np.dtype(float))) for _ in range(count)]
         loss = jit.direct(update.loss_of_vectors)
         loss(sides[0].cells, sides[0].vectors, 0, 0, spaces[0])  # compile, off the clock
         return [functools.partial(work, sides, method, own) for own in spaces]
@@ -147,7 +147,7 @@ class DivergenceKernels:
             lower, upper = reg.project(np.array([lower, upper], np.float32)).tolist()
         return BoxedPenalty(lam / self._worth, mu / self._worth, lower, upper, self._rank)
 
-    def _workspace(self, other_sum: Array) -> TermBuffers:
+    def _buffers(self, other_sum: Array) -> TermBuffers:
         rows = aligned((4, self.width), self._dtype)
         u, terms = aligned((2, CHUNK), self._dtype)
         doubles = aligned((3, self.width), np.dtype(np.float64))

@@ -7,8 +7,6 @@ Under the KL loss the push is a sum of the other factor's vectors, and needs no 
 Cells and predictions are in units of a typical cell, which keeps their powers within range.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from sapalm_lib.inputs.compressed import Compressed
@@ -22,13 +20,14 @@ from sapalm_lib.tuned.simd.product_loops import (
 )
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.emitter import VECTOR_BYTES
-from sapalm_lib.utils.jit import ZERO, inlined, subroutine
+from sapalm_lib.utils.jit import inlined, subroutine
+from sapalm_lib.utils.records import Record
 
 CHUNK = 64  # cells, whose vectors stay in the cache from their dots to their sum
 PULL, PUSH = range(2)  # the rows of TermBuffers.sums
 
 
-class Cells(NamedTuple):
+class Cells(Record):
     """What the vectors of one factor are fitted to."""
 
     positive: Compressed
@@ -43,7 +42,7 @@ class Cells(NamedTuple):
     floor: float  # a smaller prediction counts as this
 
 
-class TermBuffers(NamedTuple):
+class TermBuffers(Record):
     """One worker's own."""
 
     point: Array  # the vector at which the sums are taken
@@ -78,7 +77,7 @@ def _plain_kl_sums(cells: Cells, i: int, own: TermBuffers) -> None:
         ahead = window(indices, start, len(indices) - start)
         gathered_dots(own.u, own.scaled, cells.other, ahead, count)
         set_ratios(own.terms, window(values, start, count), per_unit, own.u, floor)
-        _add_here(own.sums, ZERO + PULL, cells.other, ahead, own.terms, count)
+        _add_here(own.sums, PULL, cells.other, ahead, own.terms, count)
     for k in range(len(own.other_sum)):
         own.sums[PUSH, k] = own.other_sum[k]
 
@@ -97,11 +96,11 @@ def _any_sums(cells: Cells, i: int, own: TermBuffers) -> None:
             _scale_entries(terms, window(positive.weights, start, count))
         if shares_predictions:
             _scale_entries(window(own.u, 0, count), terms)
-            _add(own.sums, ZERO + PUSH, cells.other, indices, own.u, count)
+            _add(own.sums, PUSH, cells.other, indices, own.u, count)
         per_unit = values.dtype.type(1 / cells.unit)
         for t in range(count):
             terms[t] *= values[t] * per_unit
-        _add(own.sums, ZERO + PULL, cells.other, indices, terms, count)
+        _add(own.sums, PULL, cells.other, indices, terms, count)
     if not shares_predictions:
         _add_push(cells, i, own)
 
@@ -149,14 +148,14 @@ def _add_push(cells: Cells, i: int, own: TermBuffers) -> None:
             count = min(CHUNK, len(cells.everyone) - start)
             indices = cells.everyone[start:]
             _powers(cells, own, indices, count, cells.beta - 1)
-            _add(own.sums, ZERO + PUSH, cells.other, indices, own.terms, count)
+            _add(own.sums, PUSH, cells.other, indices, own.terms, count)
     listed = cells.exceptions
     for start in range(listed.indptr[i], listed.indptr[i + 1], CHUNK):
         count = min(CHUNK, listed.indptr[i + 1] - start)
         indices = listed.indices[start:]
         _powers(cells, own, indices, count, cells.beta - 1)
         _scale_entries(window(own.terms, 0, count), window(listed.values, start, count))
-        _add(own.sums, ZERO + PUSH, cells.other, indices, own.terms, count)
+        _add(own.sums, PUSH, cells.other, indices, own.terms, count)
     if cells.usual and listed.indptr[i + 1] > listed.indptr[i]:
         for k in range(len(own.other_sum)):  # holes can leave nothing but rounding
             push[k] = max(push[k], 1e-6 * own.other_sum[k])

@@ -4,8 +4,6 @@ A vector reads the other factor in place, while others may write there. An epoch
 loss costs O(positive cells x rank).
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from sapalm_lib.solver.epochs import commit
@@ -26,11 +24,12 @@ from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.atomics import load
 from sapalm_lib.utils.buffers import add, copy
 from sapalm_lib.utils.jit import kernel, subroutine
+from sapalm_lib.utils.records import Record
 
 SINCE, MOST = range(2)  # the entries of Method.momentum
 
 
-class CountSide(NamedTuple):
+class CountSide(Record):
     """One factor."""
 
     cells: Cells
@@ -41,7 +40,7 @@ class CountSide(NamedTuple):
     tile_sums: Array  # of the vectors in each, which its writer leaves
 
 
-class Method(NamedTuple):
+class Method(Record):
     """What both factors have in common."""
 
     momentum: Array  # the epoch from which it has been growing, and the most that it may be

@@ -11,8 +11,8 @@ RUN = 128
 
 
 def new_runs(depth: int) -> Array:
-    """Memory for any batch of so many columns, as rows of (start, stop)."""
-    return np.empty((depth // RUN + 2, 2), np.int64)
+    """Memory for any batch of so many columns, as rows of (start, stop). The first has all."""
+    return np.full((depth // RUN + 2, 2), (0, depth), np.int64)
 
 
 @subroutine

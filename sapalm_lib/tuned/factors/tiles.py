@@ -6,6 +6,8 @@ joint update: each worker stages its tile, and whoever stages the last one updat
 
 from typing import NamedTuple
 
+import numba
+
 from sapalm_lib.solver.state import (
     DESCENT,
     PER_FIT,
@@ -16,6 +18,7 @@ from sapalm_lib.solver.state import (
 )
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.atomics import fetch_add, load
+from sapalm_lib.utils.calls import caller
 from sapalm_lib.utils.jit import subroutine
 
 # Entries of SharedState.counters. Each is for X, and the next one for Y.
@@ -30,6 +33,10 @@ class Outcome(NamedTuple):
     columns: int  # 0 if there was none, or it was dropped
     violation: float
     descent: float  # 0 where it is not known
+
+
+OUTCOME = numba.typeof(Outcome(0, 0.0, 0.0))
+call_for_outcome = caller(OUTCOME)
 
 
 @subroutine

@@ -9,7 +9,7 @@ from sapalm_lib.prox.base import VECTOR, Handle
 from sapalm_lib.steps import LONGEST_STEP, StepRule, step_size
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.calls import call_for_number
-from sapalm_lib.utils.jit import subroutine
+from sapalm_lib.utils.jit import inlined, subroutine
 
 
 class BlockStep(NamedTuple):
@@ -20,7 +20,7 @@ class BlockStep(NamedTuple):
     pull: float  # what the gradient is multiplied by: 0 where the loss is flat
 
 
-@subroutine
+@inlined
 def step_for(curvature: float, like: Array, weight: float, rule: StepRule) -> BlockStep:
     """For a block of this curvature and of like's float type, whose gradient has this weight."""
     if curvature < np.finfo(like.dtype).tiny:  # its square has underflowed, so it counts as zero

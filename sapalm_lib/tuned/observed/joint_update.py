@@ -1,29 +1,29 @@
 """The joint update of a factor, for a regularizer on components: one gradient step for all."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from sapalm_lib.prox.base import Handle
 from sapalm_lib.solver.state import ABORT
 from sapalm_lib.steps import StepRule, violation
+from sapalm_lib.tuned.factors.tiles import Outcome
 from sapalm_lib.tuned.factors.updates import add_noise, step_for
 from sapalm_lib.tuned.observed.parabola import (
     VectorBuffers,
     all_cells,
-    rise_above_tangent,
     take_vector,
 )
 from sapalm_lib.tuned.observed.plain_update import ATTEMPTS, VectorSide, stiffer
 from sapalm_lib.tuned.simd.hessian_loops import GRADIENT
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.atomics import load
-from sapalm_lib.utils.calls import call, call_for_number
-from sapalm_lib.utils.jit import inlined, kernel
+from sapalm_lib.utils.calls import call, call_for_number, call_for_pair
+from sapalm_lib.utils.jit import inlined, kernel, subroutine
+from sapalm_lib.utils.records import Record
 
 
-class Stage(NamedTuple):
+class Stage(Record):
     """What the tiles leave for the joint update. It has no vectors where there is none."""
 
     old: Array  # n x rank: the vectors as they were read
@@ -33,7 +33,6 @@ class Stage(NamedTuple):
     # Each worker has its own of these.
     new: Array  # rank x n
     v: Array  # a row of that, in float64
-    outcome: Array  # the violation and the descent of the update
     update: int  # the address of update_factor
 
 
@@ -50,60 +49,60 @@ def new_stages(workers: int, size: int, rank: int, tiles: int, dtype: np.dtype) 
             totals,
             np.empty((rank, size), dtype),
             np.empty(size),
-            np.zeros(2),
             0,
         )
         for _ in range(workers)
     ]
 
 
-@inlined
-def stage_vector(stage: Stage, i: int, workspace: VectorBuffers) -> None:
+@subroutine
+def stage_vector(stage: Stage, i: int, buffers: VectorBuffers) -> None:
     """Keep the vector and its gradient, and raise L_j until the diagonal dominates its Hessian."""
-    G = workspace.G
-    roots = workspace.v
+    G = buffers.G
+    roots = buffers.v
     for k in range(len(roots)):
         roots[k] = math.sqrt(G[k, k])
-        stage.old[i, k] = workspace.old[k]
+        stage.old[i, k] = buffers.old[k]
         stage.gradients[i, k] = G[GRADIENT, k]
     for k in range(len(roots)):
         bound = 0.0
         for j in range(len(roots)):
             bound += abs(G[k, j]) / roots[j] if roots[j] else 0.0
-        workspace.largest[k] = max(bound * roots[k], workspace.largest[k])
+        buffers.largest[k] = max(bound * roots[k], buffers.largest[k])
 
 
 @kernel
 def update_factor(
     side: VectorSide,
     stage: Stage,
-    workspace: VectorBuffers,
+    buffers: VectorBuffers,
     rule: StepRule,
     rng: np.random.Generator,
     counters: Array,
-) -> None:
-    """Update every component at once, and set stage.outcome."""
+) -> Outcome:
+    """Update every component at once."""
     rank, size = stage.new.shape
     stiffness = 1.0
+    first_violation = 0.0
     for attempt in range(ATTEMPTS):
         total, descent = _propose(side.penalty.reg, stage, stiffness, rule, rng, side.moves)
         if attempt == 0:
-            stage.outcome[0] = total
-        stage.outcome[1] = descent if math.isfinite(descent) else 0.0
+            first_violation = total
+        outcome = Outcome(size, first_violation, descent if math.isfinite(descent) else 0.0)
         if not side.moves:
-            return
+            return outcome
 
         # Backtrack, if the parabola did not lie above the loss.
-        if side.backtracks:
+        if side.rise:
             actual = expected = 0.0
             for i in range(size):
                 if load(counters, ABORT):
-                    return
-                offset = take_vector(workspace.old, stage.old, side.offsets, i)
+                    return outcome
+                offset = take_vector(buffers.old, stage.old, side.offsets, i)
                 for k in range(rank):
-                    workspace.step[k] = stage.new[k, i] - stage.old[i, k]
+                    buffers.step[k] = stage.new[k, i] - stage.old[i, k]
                 cells = all_cells(side.data.cells.indptr, i)
-                rises = rise_above_tangent(side.data, i, offset, 0.0, cells, workspace)
+                rises = call_for_pair(side.rise, (side.data, i, offset, 0.0, cells, buffers))
                 actual += rises[0]
                 expected += rises[1]
             if not actual <= stiffness * expected:
@@ -114,7 +113,8 @@ def update_factor(
         for i in range(size):
             for k in range(rank):
                 side.vectors[i, k] = stage.new[k, i]
-        return
+        break
+    return outcome
 
 
 @inlined

@@ -3,7 +3,6 @@
 import functools
 import math
 
-import numba
 import numpy as np
 
 from sapalm_lib.prox.base import COMPONENT
@@ -18,6 +17,7 @@ from sapalm_lib.tuned.factors.matrix import Matrix
 from sapalm_lib.tuned.factors.model import Model
 from sapalm_lib.tuned.factors.sparse_matrix import SparseMatrix
 from sapalm_lib.tuned.factors.svd import Triplets, leading_singular
+from sapalm_lib.tuned.factors.tiles import OUTCOME
 from sapalm_lib.tuned.observed import joint_update, parabola, vector_loop
 from sapalm_lib.tuned.observed.joint_update import Stage
 from sapalm_lib.tuned.observed.observed_cells import ObservedCells
@@ -182,15 +182,14 @@ class ObservedLayout(OffsetLayout):
     def workers(self, x: Array, plan: Plan) -> Workers:
         edges = self.edges(plan.threads)
         count = len(plan.rngs)
-        sides = tuple(self._side(x, axis, edges[axis], plan.mode) for axis in (0, 1))
+        sides = tuple(self._side(x, axis, edges[axis], plan) for axis in (0, 1))
         stages = [self._stages(side, count) for side in sides]
-        workspaces = [self.vector_workspace(sides) for _ in range(count)]
+        own = [self.vector_buffers(sides) for _ in range(count)]
         shared = new_shared_state(x, tile_blocks(self, edges, plan), plan.schedule, self.scale)
-        update = vector_loop.update_address(sides[0], stages[0][0], workspaces[0], shared)
         work = jit.direct(vector_loop.work)
         kernels: list[Kernel] = [
-            functools.partial(work, update, sides, (of_x, of_y), workspace)
-            for of_x, of_y, workspace in zip(*stages, workspaces, strict=True)
+            functools.partial(work, sides, (of_x, of_y), buffers)
+            for of_x, of_y, buffers in zip(*stages, own, strict=True)
         ]
         return ThreadWorkers(shared, kernels, plan.rngs)
 
@@ -201,7 +200,7 @@ class ObservedLayout(OffsetLayout):
             return [self.cut(cells[0], 16 * threads, USUAL_VISITS), np.zeros(2, np.int64)]
         return [self.cut(cells[axis], 16 * threads, 1) for axis in (0, 1)]
 
-    def _side(self, x: Array, axis: int, edges: Array, mode: Mode) -> VectorSide:
+    def _side(self, x: Array, axis: int, edges: Array, plan: Plan) -> VectorSide:
         vectors = [F.T for F in self.factors(x)]
         view = parabola.View(
             cells=self.observed.cells[0 if self.held is Held.COLUMNS else axis],
@@ -210,7 +209,7 @@ class ObservedLayout(OffsetLayout):
             other=vectors[1 - axis],
             other_offsets=self.offset_parts(x)[1 - axis],
         )
-        return self.vector_side(x, axis, vectors[axis], view, edges, mode)
+        return self.vector_side(x, axis, vectors[axis], view, edges, plan)
 
     def _stages(self, side: VectorSide, count: int) -> list[Stage]:
         """One for each worker."""
@@ -219,7 +218,7 @@ class ObservedLayout(OffsetLayout):
             return joint_update.new_stages(count, 0, rank, 0, self.dtype)
         size, tiles = len(side.vectors), len(side.edges) - 1
         stages = joint_update.new_stages(count, size, rank, tiles, self.dtype)
-        workspace = parabola.new_workspace(rank, self.dtype)
-        example = side, stages[0], workspace, StepRule(), jit.SOME_GENERATOR, side.edges
-        address = jit.address_for(joint_update.update_factor, numba.void, example, self.dtype)
+        buffers = parabola.some_buffers(self.dtype)
+        example = side, stages[0], buffers, StepRule(), jit.SOME_GENERATOR, side.edges
+        address = jit.address_for(joint_update.update_factor, OUTCOME, *example)
         return [stage._replace(update=address) for stage in stages]

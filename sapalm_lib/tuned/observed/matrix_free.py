@@ -10,7 +10,8 @@ import numpy as np
 from sapalm_lib.tuned.simd.hessian_loops import add_hessian_product
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.buffers import aligned, dot
-from sapalm_lib.utils.jit import reduction, subroutine
+from sapalm_lib.utils.jit import inlined, inlined_reduction, reduction, subroutine
+from sapalm_lib.utils.records import Record
 
 _ENOUGH = 0.03  # conjugate gradients end once their violation is this share of the first
 
@@ -24,7 +25,7 @@ class Terms(NamedTuple):
     scale: float
 
 
-class Scratch(NamedTuple):
+class Scratch(Record):
     """One worker's memory for the methods below."""
 
     # For conjugate gradients, padded like B.
@@ -105,7 +106,7 @@ def start_sweeps(terms: Terms, rank: int, own: Scratch) -> None:
         own.rises[t] = 0
 
 
-@subroutine
+@inlined
 def gradient_change(terms: Terms, k: int, step: Array, own: Scratch) -> float:
     """Entry k of the Hessian times the step so far."""
     count = len(terms.h)
@@ -115,7 +116,7 @@ def gradient_change(terms: Terms, k: int, step: Array, own: Scratch) -> float:
     return change
 
 
-@subroutine
+@inlined
 def move(terms: Terms, k: int, change: float, own: Scratch) -> None:
     """Note that entry k has changed by so much."""
     h = terms.h
@@ -125,7 +126,7 @@ def move(terms: Terms, k: int, change: float, own: Scratch) -> None:
         own.rises[t] += multiple * h[t] * row[t]
 
 
-@reduction
+@inlined_reduction
 def _dot(u: Array, v: Array) -> float:
     """In the vectors' own precision: quick, but without the range that a loss would need."""
     total = u.dtype.type(0)

@@ -14,14 +14,16 @@ from sapalm_lib.prox.base import COMPONENT, ENTRY, NOT_A_RIDGE
 from sapalm_lib.prox.on_entries import NO_PENALTY
 from sapalm_lib.results.decoding import ColumnLosses, Offsets
 from sapalm_lib.solver.state import DESCENT
-from sapalm_lib.solver.workers import Mode, run_epochs
-from sapalm_lib.steps import StepRule
+from sapalm_lib.solver.workers import Mode, Plan, run_epochs
+from sapalm_lib.steps import ADAPTIVE, StepRule
 from sapalm_lib.tuned.factors import ridges
 from sapalm_lib.tuned.factors.layout import Layout, widest
 from sapalm_lib.tuned.observed import parabola
-from sapalm_lib.tuned.observed.plain_update import VectorPenalty, VectorSide
+from sapalm_lib.tuned.observed.accelerated_update import improve_vector
+from sapalm_lib.tuned.observed.plain_update import VectorPenalty, VectorSide, update_vector
 from sapalm_lib.utils import jit, parallel
 from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.calls import PAIR
 
 _MOST_OFFSET_RIDGE = 5.0  # by default: as if each row and column had five more cells, at the mean
 _MOST_VISITS = 300  # updates of each row when Y is held, since the exact answer is then wanted
@@ -181,8 +183,8 @@ class OffsetLayout(Layout):
         loss = jit.direct(parabola.loss)
 
         def job(tile: int, _: int) -> float:
-            workspace = parabola.new_workspace(self.model.rank, self.dtype)
-            return float(loss(view, Xt, rows, int(edges[tile]), int(edges[tile + 1]), workspace))
+            buffers = parabola.new_buffers(self.model.rank, self.dtype)
+            return float(loss(view, Xt, rows, int(edges[tile]), int(edges[tile + 1]), buffers))
 
         return sum(parallel.over_ranges(job, len(edges) - 1, 1, threads))
 
@@ -203,17 +205,22 @@ class OffsetLayout(Layout):
         return parabola.FORMED if self.model.rank <= most else parabola.TERMS
 
     def vector_side(
-        self, x: Array, axis: int, vectors: Array, view: parabola.View, edges: Array, mode: Mode
+        self, x: Array, axis: int, vectors: Array, view: parabola.View, edges: Array, plan: Plan
     ) -> VectorSide:
         """For the kernel that updates these vectors, which are its rows."""
-        reg = self.model.regs[axis]
+        reg, mode = self.model.regs[axis], plan.mode
+        buffers = parabola.some_buffers(self.dtype)
+        to_rise = view, 0, 0.0, 0.0, parabola.Batch(0, 0, 1.0), buffers
+        rise = (
+            jit.address_for(parabola.rise_above_tangent, PAIR, *to_rise) if self.backtracks else 0
+        )
         penalty = VectorPenalty(
             reg=reg.handle(self.model.rank),
             ridge=reg.ridge,
             offset_ridge=float(self.offset_ridges[axis]),
             by_count=self.model.scale_by_count,
         )
-        return VectorSide(
+        side = VectorSide(
             vectors=vectors,
             offsets=self.offset_parts(x)[axis],
             data=view,
@@ -223,17 +230,20 @@ class OffsetLayout(Layout):
             moves=mode is not Mode.MEASURE,
             held=self.held is Held.FACTORS,
             bounded=mode is Mode.PLAIN,
-            backtracks=self.backtracks,
             most_sweeps=self._most_sweeps(reg.scope) if mode is Mode.ACCELERATED else 0,
             most_visits=_MOST_VISITS if self.held is Held.COLUMNS else 1,
+            rise=rise,
         )
+        # A stated step asks for steps, and not for a minimum.
+        minimizes = side.most_sweeps and plan.step in (1.0, ADAPTIVE)
+        update = improve_vector if minimizes else update_vector
+        example = side, 0, buffers, StepRule(), 0.0, jit.SOME_GENERATOR
+        return side._replace(update=jit.address_for(update, PAIR, *example))
 
-    def vector_workspace(self, sides: Sequence[VectorSide]) -> parabola.VectorBuffers:
+    def vector_buffers(self, sides: Sequence[VectorSide]) -> parabola.VectorBuffers:
         """One worker's, for these sides."""
         kept = [side.data.cells.indptr for side in sides if side.form == parabola.TERMS]
-        return parabola.new_workspace(
-            self.model.rank, self.dtype, max(map(widest, kept), default=0)
-        )
+        return parabola.new_buffers(self.model.rank, self.dtype, max(map(widest, kept), default=0))
 
     def _most_sweeps(self, scope: int) -> int:
         """After one read of a vector's cells, in an accelerated fit."""

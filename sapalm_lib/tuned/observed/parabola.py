@@ -7,6 +7,7 @@ sum g y and Hessian G = sum h y y^T. Each y is copied once, so both come from on
 The cells can also be corrections to a background, whose parabola comes from elsewhere.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -36,7 +37,8 @@ from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.buffers import aligned, copy
 from sapalm_lib.utils.calls import call
 from sapalm_lib.utils.emitter import padded
-from sapalm_lib.utils.jit import inlined, kernel, reduction
+from sapalm_lib.utils.jit import inlined, inlined_reduction, kernel, subroutine
+from sapalm_lib.utils.records import Record
 
 _WEIGHT, _TANGENT = 5, 6  # rows of VectorBuffers.table, after the loss's own
 
@@ -46,7 +48,7 @@ TERMS = 1  # its diagonal, and each cell's y and h
 ONLY_DIAGONAL = 2
 
 
-class LossHandles(NamedTuple):
+class LossHandles(Record):
     """The distinct losses, and which of them each column of Y has."""
 
     kinds: Array
@@ -67,7 +69,7 @@ def loss_handles(columns: ColumnLosses, mean: float) -> LossHandles:
     return LossHandles(columns.kinds_in_y, addresses, parameters, bounds, float(mean))
 
 
-class View(NamedTuple):
+class View(Record):
     """The loss as one factor sees it."""
 
     cells: Compressed
@@ -96,14 +98,14 @@ class Parabola(NamedTuple):
     background: float  # what the background's Hessian is multiplied by
 
 
-class Background(NamedTuple):
+class Background(Record):
     """A parabola to which the cells' own is added."""
 
     G: Array  # shaped like VectorBuffers.G, with both triangles
     numbers: Array  # whether it is in use, and its slope and curvature in the offset
 
 
-class VectorBuffers(NamedTuple):
+class VectorBuffers(Record):
     """One worker's memory for the vector in hand."""
 
     # For each cell of a chunk; under TERMS, for each of the vector's.
@@ -127,10 +129,9 @@ class VectorBuffers(NamedTuple):
     gradient: Array  # at old
     squares: Array  # the other factor's mean squares
     largest: Array  # L_j, over a tile
-    totals: Array  # the violation and the descent of some vectors
 
 
-def new_workspace(rank: int, dtype: np.dtype, terms: int = 0) -> VectorBuffers:
+def new_buffers(rank: int, dtype: np.dtype, terms: int = 0) -> VectorBuffers:
     """For a factor of this rank, whose Hessians may be kept as so many terms."""
     width = padded(rank, dtype.itemsize)
     # Rows that lie a large power of two apart would all want the same places in the cache.
@@ -159,8 +160,13 @@ def new_workspace(rank: int, dtype: np.dtype, terms: int = 0) -> VectorBuffers:
         gradient=gradient,
         squares=squares,
         largest=largest,
-        totals=np.zeros(2),
     )
+
+
+@functools.cache
+def some_buffers(dtype: np.dtype) -> VectorBuffers:
+    """For their type."""
+    return new_buffers(1, dtype)
 
 
 @inlined
@@ -178,7 +184,7 @@ def all_cells(indptr: Array, i: int) -> Batch:
     return Batch(0, indptr[i + 1] - indptr[i], 1.0)
 
 
-@inlined
+@subroutine
 def read(
     view: View,
     i: int,
@@ -187,27 +193,27 @@ def read(
     stiffness: float,
     bounded: bool,
     form: int,
-    workspace: VectorBuffers,
+    buffers: VectorBuffers,
 ) -> Parabola:
-    """Fill workspace.G at old, with its curvature multiplied by stiffness.
+    """Fill buffers.G at old, with its curvature multiplied by stiffness.
 
     If bounded, each h is the loss's Lipschitz bound.
     """
-    table, G = workspace.table, workspace.G
-    rank = len(workspace.v)
-    is_used, slope, curvature = workspace.background.numbers
+    table, G = buffers.table, buffers.G
+    rank = len(buffers.v)
+    is_used, slope, curvature = buffers.background.numbers
     slope *= is_used
     curvature *= is_used * stiffness
-    _start_from_background(workspace, is_used * stiffness, form)
+    _start_from_background(buffers, is_used * stiffness, form)
     done = 0
     while done < batch.size:
         start, count = _next_chunk(view.cells.indptr, i, batch, done)
         first = done if form == TERMS else 0
-        B = workspace.B[first:]
-        _predict(view, start, count, offset, B, workspace)
+        B = buffers.B[first:]
+        _predict(view, start, count, offset, B, buffers)
         _call_losses(view, i, start, count, DERIVATIVES, bounded, table)
-        g = workspace.slopes[:count]
-        h = workspace.curvatures[first : first + count]
+        g = buffers.slopes[:count]
+        h = buffers.curvatures[first : first + count]
         slope += _weigh(g, table[SLOPE], table[_WEIGHT], batch.weight)
         curvature += _weigh(h, table[CURVATURE], table[_WEIGHT], batch.weight * stiffness)
         if form == FORMED:
@@ -219,9 +225,9 @@ def read(
 
 
 @inlined
-def _start_from_background(workspace: VectorBuffers, scale: float, form: int) -> None:
+def _start_from_background(buffers: VectorBuffers, scale: float, form: int) -> None:
     """With its curvature multiplied by scale. 0 starts from nothing."""
-    G, background = workspace.G, workspace.background.G
+    G, background = buffers.G, buffers.background.G
     first = 0 if form == FORMED else len(G) + DIAGONAL
     flat = G[first:].reshape(-1)
     if not scale:
@@ -236,10 +242,10 @@ def _start_from_background(workspace: VectorBuffers, scale: float, form: int) ->
 
 
 @inlined
-def terms_of(at: Parabola, workspace: VectorBuffers) -> Terms:
+def terms_of(at: Parabola, buffers: VectorBuffers) -> Terms:
     """The Hessian that a read has left as TERMS."""
-    background = workspace.background.G[: len(workspace.v)]
-    return Terms(workspace.B, workspace.curvatures[: at.cells], background, at.background)
+    background = buffers.background.G[: len(buffers.v)]
+    return Terms(buffers.B, buffers.curvatures[: at.cells], background, at.background)
 
 
 @inlined
@@ -248,25 +254,25 @@ def diagonal_entry(at: Parabola, G: Array, k: int) -> float:
     return np.float64(G[k if at.form == FORMED else DIAGONAL, k])
 
 
-@inlined
+@kernel
 def rise_above_tangent(
-    view: View, i: int, offset: float, shift: float, batch: Batch, workspace: VectorBuffers
+    view: View, i: int, offset: float, shift: float, batch: Batch, buffers: VectorBuffers
 ) -> tuple[float, float]:
-    """How far the loss rises above its tangent over workspace.step, and how far the parabola does.
+    """How far the loss rises above its tangent over buffers.step, and how far the parabola does.
 
     shift is the step of the offset. Both figures come from one read, whatever others write.
     """
-    table, B = workspace.table, workspace.B
+    table, B = buffers.table, buffers.B
     actual = expected = 0.0
     done = 0
     while done < batch.size:
         start, count = _next_chunk(view.cells.indptr, i, batch, done)
-        _predict(view, start, count, offset, B, workspace)
+        _predict(view, start, count, offset, B, buffers)
         _call_losses(view, i, start, count, DERIVATIVES, False, table)
         _call_losses(view, i, start, count, VALUES, False, table)
-        gather(B, B, workspace.order[:count], workspace.step, workspace.dots, len(workspace.v))
+        gather(B, B, buffers.order[:count], buffers.step, buffers.dots, len(buffers.v))
         for t in range(count):
-            change = workspace.dots[t] + shift
+            change = buffers.dots[t] + shift
             before = table[VALUE, t]
             table[PREDICTION, t] += change
             rounding = abs(before) + table[CURVATURE, t] * (1 + table[PREDICTION, t] ** 2)
@@ -281,19 +287,19 @@ def rise_above_tangent(
 
 @kernel
 def loss(
-    view: View, vectors: Array, offsets: Array, first: int, last: int, workspace: VectorBuffers
+    view: View, vectors: Array, offsets: Array, first: int, last: int, buffers: VectorBuffers
 ) -> float:
     """The weighted loss of the cells of these vectors."""
     indptr = view.cells.indptr
-    table = workspace.table
+    table = buffers.table
     total = 0.0
     for i in range(first, last):
-        offset = take_vector(workspace.old, vectors, offsets, i)
+        offset = take_vector(buffers.old, vectors, offsets, i)
         for start in range(indptr[i], indptr[i + 1], CHUNK):
             count = min(indptr[i + 1] - start, CHUNK)
-            _predict(view, start, count, offset, workspace.B, workspace)
+            _predict(view, start, count, offset, buffers.B, buffers)
             _call_losses(view, i, start, count, VALUES, False, table)
-            total += _weigh(workspace.slopes[:count], table[VALUE], table[_WEIGHT], 1.0)
+            total += _weigh(buffers.slopes[:count], table[VALUE], table[_WEIGHT], 1.0)
     return total
 
 
@@ -309,17 +315,17 @@ def _next_chunk(indptr: Array, i: int, batch: Batch, done: int) -> tuple[int, in
 
 @inlined
 def _predict(
-    view: View, start: int, count: int, offset: float, B: Array, workspace: VectorBuffers
+    view: View, start: int, count: int, offset: float, B: Array, buffers: VectorBuffers
 ) -> None:
     """Fill B, and the table's inputs and weights, for these cells."""
     indices = view.cells.indices[start : start + count]
     values = view.cells.values[start : start + count]
     weights = view.cells.weights[start : start + count]
-    u = workspace.table[PREDICTION]
-    a = workspace.table[OBSERVED]
-    w = workspace.table[_WEIGHT]
-    dots = workspace.dots
-    gather(B, view.other, indices, workspace.old, dots, len(workspace.v))
+    u = buffers.table[PREDICTION]
+    a = buffers.table[OBSERVED]
+    w = buffers.table[_WEIGHT]
+    dots = buffers.dots
+    gather(B, view.other, indices, buffers.old, dots, len(buffers.v))
     base = view.losses.mean + offset
     # Each of these loops vectorizes only by itself.
     for t in range(count):
@@ -361,7 +367,7 @@ def _call_losses(
         low = high
 
 
-@reduction
+@inlined_reduction
 def _weigh(out: Array, terms: Array, weights: Array, scale: float) -> float:
     """out = scale * weights * terms. Returns its sum."""
     total = 0.0

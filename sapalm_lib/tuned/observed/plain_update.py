@@ -19,20 +19,20 @@ from sapalm_lib.tuned.observed.parabola import (
     all_cells,
     diagonal_entry,
     read,
-    rise_above_tangent,
     take_vector,
     terms_of,
 )
 from sapalm_lib.tuned.simd.hessian_loops import COUPLING, DIAGONAL, GRADIENT, add_multiples
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.buffers import copy
-from sapalm_lib.utils.calls import call, call_for_number
-from sapalm_lib.utils.jit import inlined, kernel
+from sapalm_lib.utils.calls import call, call_for_number, call_for_pair
+from sapalm_lib.utils.jit import inlined, kernel, subroutine
+from sapalm_lib.utils.records import Record
 
 ATTEMPTS = 40  # of backtracking, after which a vector stays where it is
 
 
-class VectorPenalty(NamedTuple):
+class VectorPenalty(Record):
     """What regularizes one factor and its offsets."""
 
     reg: Handle
@@ -41,7 +41,7 @@ class VectorPenalty(NamedTuple):
     by_count: bool  # whether reg is weighted by each vector's count of cells
 
 
-class VectorSide(NamedTuple):
+class VectorSide(Record):
     """One factor and what updates it."""
 
     vectors: Array  # n x rank
@@ -53,13 +53,14 @@ class VectorSide(NamedTuple):
     moves: bool  # otherwise the updates are only measured
     held: bool  # whether the vectors stay, while any offsets move
     bounded: bool  # whether a cell's curvature is the Lipschitz bound, as in the paper
-    backtracks: bool  # whether some loss has no such bound
     most_sweeps: int  # of an accelerated update; 0 for the paper's
     most_visits: int  # accelerated updates of one vector in a row
+    rise: int  # the address of rise_above_tangent, if some loss has no bound and steps backtrack
+    update: int = 0  # that of update_vector, or of the accelerated one
 
 
 class Move(NamedTuple):
-    """The outcome of a step, whose vector is in the workspace."""
+    """The outcome of a step, whose vector is in the buffers."""
 
     shift: float  # of the offset
     violation: float
@@ -67,9 +68,14 @@ class Move(NamedTuple):
     square: float  # of the step, in the norm of the parabola's Hessian
 
 
-@inlined
+@kernel
 def update_vector(
-    side: VectorSide, i: int, workspace: VectorBuffers, rule: StepRule, rng: np.random.Generator
+    side: VectorSide,
+    i: int,
+    buffers: VectorBuffers,
+    rule: StepRule,
+    overshoot: float,
+    rng: np.random.Generator,
 ) -> tuple[float, float]:
     """Update vector i and its offset. Returns the violation, and the descent of the offset."""
     batch = all_cells(side.data.cells.indptr, i)
@@ -78,34 +84,32 @@ def update_vector(
         size = int(rule.batch)
         batch = Batch(int(rng.random() * batch.size), size, batch.size / size)
     vector_stays = side.held or side.penalty.reg.scope == COMPONENT
-    offset = take_vector(workspace.old, side.vectors, side.offsets, i)
+    offset = take_vector(buffers.old, side.vectors, side.offsets, i)
     stiffness = 1.0  # what the curvature is multiplied by
     first_violation = 0.0
     for attempt in range(ATTEMPTS):
         # Read, and gradient.
-        parabola = read(side.data, i, offset, batch, stiffness, side.bounded, side.form, workspace)
+        parabola = read(side.data, i, offset, batch, stiffness, side.bounded, side.form, buffers)
         if batch.weight > 1:  # a batch may miss every large y, and its L_j would be too small
-            for k in range(len(workspace.squares)):
-                row = workspace.G[k if side.form == FORMED else DIAGONAL]
-                row[k] = max(row[k], parabola.curvature * workspace.squares[k])
+            for k in range(len(buffers.squares)):
+                row = buffers.G[k if side.form == FORMED else DIAGONAL]
+                row[k] = max(row[k], parabola.curvature * buffers.squares[k])
 
         # Step and prox: the offset, and then the vector.
         move = Move(0.0, 0.0, 0.0, 0.0)
         if len(side.offsets):
-            move = _step_offset(
-                workspace, parabola, side.penalty.offset_ridge, rule, rng, side.moves
-            )
-        start_sweeps(workspace, parabola)
+            move = _step_offset(buffers, parabola, side.penalty.offset_ridge, rule, rng, side.moves)
+        start_sweeps(buffers, parabola)
         total = move.violation
         if not vector_stays:
-            total += sweep(workspace, parabola, side.penalty.reg, weight, rule, rng, side.moves)
+            total += sweep(buffers, parabola, side.penalty.reg, weight, rule, rng, side.moves)
         if attempt == 0:
             first_violation = total
 
         # Backtrack, if the parabola did not lie above the loss.
-        if side.backtracks and side.moves:
-            actual, expected = rise_above_tangent(
-                side.data, i, offset, move.shift, batch, workspace
+        if side.rise and side.moves:
+            actual, expected = call_for_pair(
+                side.rise, (side.data, i, offset, move.shift, batch, buffers)
             )
             if not actual <= stiffness * expected:
                 stiffness = stiffer(stiffness, actual / expected)
@@ -113,16 +117,16 @@ def update_vector(
 
         # Write.
         if side.moves and not vector_stays:
-            copy(side.vectors[i], workspace.new[: len(workspace.v)])
+            copy(side.vectors[i], buffers.new[: len(buffers.v)])
         if side.moves and len(side.offsets):
             side.offsets[i] = offset + move.shift
         return first_violation, move.descent if math.isfinite(move.descent) else 0.0
     return first_violation, 0.0
 
 
-@inlined
+@subroutine
 def sweep(
-    workspace: VectorBuffers,
+    buffers: VectorBuffers,
     at: Parabola,
     reg: Handle,
     weight: float,
@@ -130,11 +134,11 @@ def sweep(
     rng: np.random.Generator,
     moves: bool,
 ) -> float:
-    """Update workspace.new, entry by entry or as one block. Returns its violation."""
-    G, x, v = workspace.G, workspace.new, workspace.v
+    """Update buffers.new, entry by entry or as one block. Returns its violation."""
+    G, x, v = buffers.G, buffers.new, buffers.v
     rank = len(v)
     gradient = G[GRADIENT]  # at x if the Hessian is formed, and otherwise at old
-    terms = terms_of(at, workspace)
+    terms = terms_of(at, buffers)
     to_float32 = moves and G.itemsize == 4
     one_hot = reg.scope == VERTEX  # among such vectors the parabola is linear: no step is too long
     size = 1 if reg.scope == ENTRY else rank
@@ -147,13 +151,13 @@ def sweep(
         for k in range(first, first + size):
             slope = np.float64(gradient[k])
             if at.form == TERMS:
-                slope += matrix_free.gradient_change(terms, k, workspace.step, workspace.scratch)
+                slope += matrix_free.gradient_change(terms, k, buffers.step, buffers.scratch)
             v[k] = x[k] - step.pull * slope
             if one_hot:
                 v[k] = -gradient[k] - 0.5 * G[k, k]
                 for j in range(rank):
                     v[k] += G[k, j] * x[j]
-                workspace.gains[k] = v[k]
+                buffers.gains[k] = v[k]
             total += 0 * v[k]  # a prox could clip an overflow out of sight
         if rule.sigma:
             add_noise(block, rule.sigma * (1.0 if one_hot else step.gamma), rng)
@@ -163,32 +167,32 @@ def sweep(
         for k in range(first, first + size):
             change = v[k] - x[k]
             distance += change**2
-            gain += change * workspace.gains[k]
+            gain += change * buffers.gains[k]
             if moves and change:
                 x[k] = v[k]
-                workspace.step[k] = x[k] - workspace.old[k]
+                buffers.step[k] = x[k] - buffers.old[k]
                 if at.form == FORMED:
-                    move_gradient(G, workspace.dots, change, k)
+                    move_gradient(G, buffers.dots, change, k)
                 else:
-                    matrix_free.move(terms, k, change, workspace.scratch)
+                    matrix_free.move(terms, k, change, buffers.scratch)
         total += 2 * abs(gain) if one_hot else violation(distance, step.gamma, step.lipschitz)
     return total
 
 
-@inlined
-def start_sweeps(workspace: VectorBuffers, at: Parabola) -> None:
+@subroutine
+def start_sweeps(buffers: VectorBuffers, at: Parabola) -> None:
     """Start new at old, and lay out the Hessian entry by entry."""
-    G = workspace.G
-    rank = len(workspace.v)
+    G = buffers.G
+    rank = len(buffers.v)
     for k in range(rank):
-        workspace.new[k] = workspace.old[k]
-        workspace.step[k] = 0
+        buffers.new[k] = buffers.old[k]
+        buffers.step[k] = 0
     if at.form == FORMED:
         for k in range(rank):
             for j in range(k):
                 G[k, j] = G[j, k]
     elif at.form == TERMS:
-        matrix_free.start_sweeps(terms_of(at, workspace), rank, workspace.scratch)
+        matrix_free.start_sweeps(terms_of(at, buffers), rank, buffers.scratch)
 
 
 @inlined
@@ -220,9 +224,9 @@ def weighted_penalty(reg: Handle, vectors: Array, weights: Array, buffer: Array)
     return total
 
 
-@inlined
+@subroutine
 def _step_offset(
-    workspace: VectorBuffers,
+    buffers: VectorBuffers,
     at: Parabola,
     ridge: float,
     rule: StepRule,
@@ -230,12 +234,12 @@ def _step_offset(
     moves: bool,
 ) -> Move:
     """The update of the offset alone, after which the vector's gradient follows it."""
-    G = workspace.G
+    G = buffers.G
     step = step_for(at.curvature, G[0], 1.0, rule)
     noise = rule.sigma * rng.standard_normal() if rule.sigma else 0.0
     move = offset_move(at.offset, at.slope, noise, at.curvature, ridge, step)
     if moves:
-        move_gradient(G, workspace.dots, move.shift, len(G) + COUPLING)
+        move_gradient(G, buffers.dots, move.shift, len(G) + COUPLING)
     return move
 
 

@@ -7,7 +7,6 @@ read. An epoch costs O(cells d^2) if the Hessians are formed, and otherwise O(ce
 
 import math
 
-import numba
 import numpy as np
 
 from sapalm_lib.solver.epochs import commit
@@ -18,39 +17,37 @@ from sapalm_lib.tuned.factors.overshoot import OVERSHOOT
 from sapalm_lib.tuned.factors.tiles import (
     Outcome,
     axis_of,
+    call_for_outcome,
     completes_stage,
     delay_since,
     publish,
     tile_of,
     written,
 )
-from sapalm_lib.tuned.observed.accelerated_update import improve_vector
 from sapalm_lib.tuned.observed.joint_update import Stage, stage_vector
 from sapalm_lib.tuned.observed.parabola import VectorBuffers
-from sapalm_lib.tuned.observed.plain_update import VectorSide, update_vector
-from sapalm_lib.utils import jit
+from sapalm_lib.tuned.observed.plain_update import VectorSide
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.atomics import load
 from sapalm_lib.utils.buffers import copy
-from sapalm_lib.utils.calls import call
-from sapalm_lib.utils.jit import inlined, kernel
+from sapalm_lib.utils.calls import call_for_pair
+from sapalm_lib.utils.jit import inlined, kernel, subroutine
 
 
 @kernel
 def work(
-    update: int,
     sides: tuple[VectorSide, ...],
     stages: tuple[Stage, ...],
-    workspace: VectorBuffers,
+    buffers: VectorBuffers,
     shared: SharedState,
     worker: WorkerState,
     rng: np.random.Generator,
     rule: StepRule,
     updates: int,
 ) -> int:
-    """Algorithm 1, for at most this many tiles. update is the address of update_vectors."""
+    """Algorithm 1, for at most this many tiles."""
     counters = shared.counters
-    rank = len(workspace.v)
+    rank = len(buffers.v)
     for _ in range(updates):
         # Select.
         block = select(shared, worker, rng)
@@ -67,24 +64,21 @@ def work(
         # Read, gradient, step, prox and write, one vector after another.
         before = written(counters)
         if now.batch:
-            _typical_squares(side.data.other, workspace.squares)
+            _typical_squares(side.data.other, buffers.squares)
         for k in range(rank):
-            workspace.largest[k] = 0
-        call(update, (side, stage, workspace, start, stop, now, shared, rng))
+            buffers.largest[k] = 0
+        outcome = _update_vectors(side, stage, buffers, start, stop, now, shared, rng)
         if load(counters, ABORT):
             return EXHAUSTED
-        violation, descent = workspace.totals
-        outcome = Outcome(stop - start, violation, descent)
 
         # The last worker to stage a tile updates the whole factor.
         if joint:
-            copy(stage.largest[tile], workspace.largest)
-            stage.totals[tile, 0] = violation
-            stage.totals[tile, 1] = descent
+            copy(stage.largest[tile], buffers.largest)
+            stage.totals[tile, 0] = outcome.violation
+            stage.totals[tile, 1] = outcome.descent
             outcome = Outcome(0, 0.0, 0.0)
             if completes_stage(counters, axis, len(stage.totals)):
-                call(stage.update, (side, stage, workspace, now, rng, counters))
-                outcome = Outcome(len(side.vectors), stage.outcome[0], stage.outcome[1])
+                outcome = call_for_outcome(stage.update, (side, stage, buffers, now, rng, counters))
 
         delay = delay_since(before, counters, axis)
         if outcome.columns:
@@ -96,42 +90,28 @@ def work(
     return PAUSED
 
 
-@kernel
-def update_vectors(
+@subroutine
+def _update_vectors(
     side: VectorSide,
     stage: Stage,
-    workspace: VectorBuffers,
+    buffers: VectorBuffers,
     start: int,
     stop: int,
     rule: StepRule,
     shared: SharedState,
     rng: np.random.Generator,
-) -> None:
-    """Update these vectors in turn. workspace.totals gets their violation and their descent."""
-    # A stated step asks for steps, and not for a minimum.
-    minimizes = side.most_sweeps > 0 and rule.damping == 1 and rule.allowance == 0
+) -> Outcome:
     violation = descent = 0.0
     for i in range(start, stop):
         if load(shared.counters, ABORT):
             break
-        if minimizes:
-            measured = improve_vector(side, i, workspace, shared.hook_state[OVERSHOOT], rng)
-        else:
-            measured = update_vector(side, i, workspace, rule, rng)
+        overshoot = shared.hook_state[OVERSHOOT]
+        measured = call_for_pair(side.update, (side, i, buffers, rule, overshoot, rng))
         violation += measured[0]
         descent += measured[1]
         if len(stage.old):
-            stage_vector(stage, i, workspace)
-    workspace.totals[0] = violation
-    workspace.totals[1] = descent
-
-
-def update_address(
-    side: VectorSide, stage: Stage, workspace: VectorBuffers, shared: SharedState
-) -> int:
-    """That of update_vectors, which other kernels share."""
-    example = side, stage, workspace, 0, 0, StepRule(), shared, jit.SOME_GENERATOR
-    return jit.address_for(update_vectors, numba.void, example, workspace.G.dtype)
+            stage_vector(stage, i, buffers)
+    return Outcome(stop - start, violation, descent)
 
 
 @inlined

@@ -1,6 +1,6 @@
 """What Algorithms 1 and 2 call. Each worker has its own predictions, which follow its reads."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from sapalm_lib.tuned.regression.columns import Column, Columns, add_column, col
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.buffers import copy
 from sapalm_lib.utils.calls import call
-from sapalm_lib.utils.jit import ZERO, inlined, kernel, reduction, subroutine
+from sapalm_lib.utils.jit import inlined, kernel, reduction, subroutine
 
 CELL = 5  # a row of the loss's table beyond its own, for the cells of A
 CHUNK = 256  # the columns of that table
@@ -69,7 +69,7 @@ def follow(j: int, x: Array, view: Predictor) -> None:
 @kernel
 def value(x: Array, view: Predictor) -> float:
     """f(x). The predictions follow x on the way."""
-    _move(view, ZERO, x)
+    _move(view, 0, x)
     statement = view.statement
     table = view.table
     total = 0.0
@@ -77,7 +77,7 @@ def value(x: Array, view: Predictor) -> float:
         count = min(CHUNK, len(view.predictions) - start)
         copy(table[PREDICTION], view.predictions[start : start + count])
         copy(table[OBSERVED], statement.observed[start : start + count])
-        call(statement.loss, (table, ZERO, count, statement.parameters, np.int64(VALUES)))
+        call(statement.loss, (table, 0, count, statement.parameters, np.int64(VALUES)))
         for t in range(count):
             total += table[VALUE, t]
     return total / statement.columns.samples
@@ -186,7 +186,7 @@ def _sums_over_column(view: Predictor, column: Column) -> tuple[float, float]:
 @inlined
 def _load_cell(view: Predictor, x: Array, t: int, column: Column, cell: int) -> None:
     """Fill column t of the table."""
-    sample = column.indices[cell] + ZERO if len(column.indices) else cell
+    sample: Any = np.int64(column.indices[cell]) if len(column.indices) else cell
     place = column.first + sample
     if view.rows.samples:
         prediction = view.statement.baseline[place] + _row_dot(view.rows, sample, column.level, x)
@@ -204,7 +204,7 @@ def _row_dot(rows: Columns, sample: int, level: int, x: Array) -> float:
     variables = rows.order[level * rows.samples :]
     total = 0.0
     for t in range(len(values)):
-        total += values[t] * x[variables[indices[t] + ZERO if len(indices) else t]]
+        total += values[t] * x[variables[np.int64(indices[t]) if len(indices) else t]]
     return total
 
 
@@ -213,7 +213,7 @@ def _sums_over_table(view: Predictor, count: int) -> tuple[float, float]:
     """sum a slope, and sum a^2 curvature."""
     statement = view.statement
     table = view.table
-    call(statement.loss, (table, ZERO, count, statement.parameters, np.int64(DERIVATIVES)))
+    call(statement.loss, (table, 0, count, statement.parameters, np.int64(DERIVATIVES)))
     slope = curvature = 0.0
     for t in range(count):
         slope += table[CELL, t] * table[SLOPE, t]

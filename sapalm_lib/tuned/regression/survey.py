@@ -15,13 +15,14 @@ from sapalm_lib.solver.blocks import (
 from sapalm_lib.steps import StepRule, step_size
 from sapalm_lib.tuned.simd.access import window
 from sapalm_lib.utils.arrays import Array
-from sapalm_lib.utils.jit import ZERO, inlined, kernel, subroutine
+from sapalm_lib.utils.jit import inlined, kernel, subroutine
+from sapalm_lib.utils.records import Record
 
 CHUNK = 256  # blocks that are screened at once
 _NEAR = 1.25  # a block at zero is worth watching if this multiple of its gradient would move it
 
 
-class Linearized(NamedTuple):
+class Linearized(Record):
     """The problem at one x."""
 
     penalties: Penalties
@@ -54,7 +55,7 @@ def take(
         if _screen(at, rule, first, moved):
             for k in range(len(moved)):
                 if moved[k] or at.x[offsets[first] + k]:
-                    _take_one(at, rule, first + k, ZERO + 1, buffers, out)
+                    _take_one(at, rule, first + k, 1, buffers, out)
         else:
             for j in range(first, first + len(moved)):
                 _take_one(at, rule, j, offsets[j + 1] - offsets[j], buffers, out)

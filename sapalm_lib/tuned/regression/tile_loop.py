@@ -6,7 +6,6 @@ epochs that stale reads add on correlated columns, cost about as much as the wor
 
 import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -44,10 +43,11 @@ from sapalm_lib.tuned.simd.access import window
 from sapalm_lib.utils import jit, parallel
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.buffers import aligned
-from sapalm_lib.utils.jit import ZERO, inlined, kernel, subroutine
+from sapalm_lib.utils.jit import inlined, kernel, subroutine
+from sapalm_lib.utils.records import Record
 
 
-class Intercepts(NamedTuple):
+class Intercepts(Record):
     """They are kept at their best, which is the same as centring the columns under the weights.
 
     The slopes leave out their change. Instead they end with one more entry for each: the mean
@@ -59,7 +59,7 @@ class Intercepts(NamedTuple):
     centres: Array  # for each variable, the weighted mean of its column
 
 
-class RoundModel(NamedTuple):
+class RoundModel(Record):
     """What the worker minimizes. Its arrays are refilled between rounds."""
 
     columns: Columns
@@ -90,7 +90,7 @@ def work(
         shares = _sweep(model, model.edges[tile], model.edges[tile + 1], shared.x, rule)
         shared.measures[VIOLATION, tile], shared.measures[SIZE, tile] = shares
         _write_intercepts(model.intercepts, model.slopes, shared.x)
-        epoch = commit(shared, worker, ZERO)
+        epoch = commit(shared, worker, 0)
         if epoch != PAUSED:
             return epoch
     return PAUSED
@@ -114,8 +114,8 @@ def _sweep(
             prefetch_column(column_of(model.columns, offsets[model.members[k + AHEAD]]))
         j = model.members[k]
         size = offsets[j + 1] - offsets[j]
-        if size == 1:  # stated as a constant, which lets the compiler drop the loops
-            shares = _update(model, k, ZERO + 1, x, rule)
+        if size == 1:  # noqa: SIM108, since a constant size lets the compiler drop the loops
+            shares = _update(model, k, 1, x, rule)
         else:
             shares = _update(model, k, size, x, rule)
         violations += shares[0]

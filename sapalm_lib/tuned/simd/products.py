@@ -5,7 +5,6 @@ Each block of components prefetches its share of the piece of B that comes next,
 memory is read while the arithmetic runs.
 """
 
-import functools
 from typing import NamedTuple
 
 import numba
@@ -29,6 +28,10 @@ _THIN = 4  # up to this many blocks of components, memory is the limit rather th
 # serves only two rows of B, so F's block must be short enough to stay in the first-level cache.
 # A band is the rows of B that this block then serves, with few components and with many.
 _DOT_BYTES, _THIN_BAND, _THICK_BAND = (16384, 4, 16) if WIDTH == 4 else (2048, 8, 32)
+_SIGNATURES = {
+    number.bitwidth // 8: numba.void(*[number[:, :]] * 3)
+    for number in (numba.float32, numba.float64)
+}
 
 
 class Products(NamedTuple):
@@ -38,10 +41,9 @@ class Products(NamedTuple):
     transposed: int
 
 
-@functools.cache
 def products_for(dtype: np.dtype) -> Products:
     """Compile or load the products for this float type."""
-    signature = numba.void(*[numba.from_dtype(dtype)[:, :]] * 3)
+    signature = _SIGNATURES[dtype.itemsize]
     return Products(address(add_product, signature), address(add_product_transposed, signature))
 
 
