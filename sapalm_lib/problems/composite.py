@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -15,10 +14,10 @@ from sapalm_lib.problems.gradient_check import gradient_errors
 from sapalm_lib.prox.base import Regularizer
 from sapalm_lib.prox.on_entries import checked_regularizer
 from sapalm_lib.solver import oracle
-from sapalm_lib.solver.adapters import CompiledFunctions, Packed, signatures
+from sapalm_lib.solver.adapters import adapted, signatures
 from sapalm_lib.solver.blocks import BlockRegularizers, numbered
 from sapalm_lib.solver.general import GeneralProblem
-from sapalm_lib.solver.oracle import Anchor
+from sapalm_lib.solver.oracle import Anchor, Functions
 from sapalm_lib.solver.problem import Sizes, stationarity, typical_share
 from sapalm_lib.solver.state import SIZE
 from sapalm_lib.solver.workers import Fault
@@ -161,7 +160,7 @@ class Composite(GeneralProblem):
 
     def __getstate__(self) -> dict[str, Any]:
         """Addresses mean nothing in another process."""
-        derived = "functions", "regs"
+        derived = "_compiled", "regs"
         return {name: value for name, value in vars(self).items() if name not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -181,8 +180,9 @@ class Composite(GeneralProblem):
             raise ValueError("The objective is not finite at init. Start somewhere else.")
         return x
 
-    def new_data(self, noise: Noise) -> Packed:
-        return self.functions.packed(self._data)
+    def new_functions(self, noise: Noise) -> Functions:
+        kernels = adapted(self._compiled, self._data)
+        return oracle.bound(self.regs.penalties, self._constants, kernels)
 
     def new_anchor(self, x: Array, noise: Noise) -> Anchor:
         if isinstance(noise, VarianceReduced):
@@ -195,11 +195,10 @@ class Composite(GeneralProblem):
     def linearize(self, x: Array, threads: int) -> tuple[Array, Array]:
         gradient = np.empty_like(x)
         constants = np.empty(self.m)
-        functions = self.functions.for_kernels
-        data = self.new_data(None)
+        functions = self.new_functions(None)
 
         def job(start: int, stop: int) -> None:
-            oracle.linearize(functions, data.words, x, start, stop, gradient, constants)
+            oracle.linearize(functions, x, start, stop, gradient, constants)
 
         parallel.over_ranges(job, self.m, self.m // (16 * threads) + 1, threads)
         return gradient, constants
@@ -234,11 +233,11 @@ class Composite(GeneralProblem):
         return self.regs.identity() | {"data": digest(self.data)}
 
     def _smooth_value(self, x: Array) -> float:
-        return float(self.functions.by_name["value"](x, self._data))
+        return float(self._compiled["value"](x, self._data))
 
     def _block_gradient(self, j: int, x: Array) -> Array:
         gradient = np.full(self.regs.sizes[j], np.nan)
-        self.functions.by_name["gradient"](j, x, self._data, gradient)
+        self._compiled["gradient"](j, x, self._data, gradient)
         return gradient
 
     def _block_constants(self, x: Array, threads: int) -> Array:
@@ -248,11 +247,11 @@ class Composite(GeneralProblem):
 
     def _prepare_anchors(self, x: Array) -> None:
         """Compile off the clock, and see that equal generators give equal estimates."""
-        oracle.linearize(self.functions.for_kernels, np.zeros(0, np.int64), x, 0, 0, x, x)
+        oracle.linearize(self.new_functions(None), x, 0, 0, x, x)
         estimates = np.zeros((4, self.regs.sizes[0]))
         for out in estimates:
             rng = np.random.default_rng(0)
-            self.functions.by_name["stochastic_gradient"](0, x, self._data, 2, rng, out)
+            self._compiled["stochastic_gradient"](0, x, self._data, 2, rng, out)
         if np.isfinite(estimates).all() and np.ptp(estimates, axis=0).any():
             raise ValueError(
                 "VarianceReduced takes the same samples at two points, but stochastic_gradient "
@@ -268,15 +267,11 @@ class Composite(GeneralProblem):
         self.can_sample = "stochastic_gradient" in self._functions
         self.is_regularized = not self.regs.is_zero()
 
-        data_type = numba.typeof(self._data)
-        of_each = signatures(data_type)
-        compiled = {
+        of_each = signatures(self._data)
+        self._compiled = {
             name: jit.compile_user(function, name, of_each[name], bounds_checks)
             for name, function in self._functions.items()
         }
-        self.functions = CompiledFunctions(
-            compiled, data_type, self.regs.penalties, self._constants
-        )
 
     def _try_functions(self) -> None:
         start = self._projected(self._x0)

@@ -53,8 +53,6 @@ class BlockBuffers(NamedTuple):
 @kernel
 def work(
     functions: Functions,
-    data: Array,
-    anchor_data: Array,
     own: BlockBuffers,
     shared: SharedState,
     worker: WorkerState,
@@ -77,11 +75,11 @@ def work(
         # Read: the problem's functions see x itself, while the other workers write to it.
         k = load(shared.counters, DONE)
         if functions.follow:
-            _follow_writes(functions, data, anchor_data, own, shared, k)
+            _follow_writes(functions, own, shared, k)
 
         # Gradient, with its noise.
         now = rule_now(shared, rule)
-        fault, lipschitz = estimate(functions, data, anchor_data, j, x, now, own.sampler, g)
+        fault, lipschitz = estimate(functions, j, x, now, own.sampler, g)
         if fault:
             worker.notes[CULPRIT] = j
             return fault
@@ -115,20 +113,13 @@ def work(
 
 
 @inlined
-def _follow_writes(
-    functions: Functions,
-    data: Array,
-    anchor_data: Array,
-    own: BlockBuffers,
-    shared: SharedState,
-    k: int,
-) -> None:
+def _follow_writes(functions: Functions, own: BlockBuffers, shared: SharedState, k: int) -> None:
     """Bring whatever the data hold of x up to date, for a read after k updates."""
     anchor = own.sampler.anchor.x
     if own.journal.cursor[READ_IN] == UNREAD and len(anchor):
-        follow(functions, anchor_data, AFRESH, anchor)
+        follow(own.sampler.at_anchor, AFRESH, anchor)
     epoch = k // len(functions.constants)
-    catch_up(functions, data, own.journal, shared.counters, shared.x, epoch)
+    catch_up(functions, own.journal, shared.counters, shared.x, epoch)
 
 
 @inlined

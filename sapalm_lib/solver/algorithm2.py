@@ -14,7 +14,7 @@ from sapalm_lib.solver.state import BAD_PROX, EXHAUSTED, OVERFLOWED, PAUSED
 from sapalm_lib.steps import StepRule, rule_at, step_size, with_delay
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.buffers import copy
-from sapalm_lib.utils.calls import call, call_for_number
+from sapalm_lib.utils.calls import call_bound, call_bound_for_number
 from sapalm_lib.utils.jit import kernel, subroutine
 from sapalm_lib.utils.records import Record
 
@@ -52,8 +52,6 @@ class State(Record):
 @kernel
 def advance(
     functions: Functions,
-    data: Array,
-    anchor_data: Array,
     scenario: Scenario,
     state: State,
     sampler: Sampler,
@@ -72,24 +70,24 @@ def advance(
         missed = _delay(functions, scenario, state, k, rng)
         now = with_delay(rule_at(rule, k // m), missed)
         if k % m == 0:
-            follow(functions, data, AFRESH, state.read)
+            follow(functions, AFRESH, state.read)
             if len(sampler.anchor.x):
-                follow(functions, anchor_data, AFRESH, sampler.anchor.x)
+                follow(sampler.at_anchor, AFRESH, sampler.anchor.x)
         if k % scenario.every == 0 or k == scenario.updates:
             row = -(-k // scenario.every)
-            _follow_ring(functions, data, state)
-            fault, culprit = _record(functions, data, anchor_data, scenario, state, k, now, probe)
+            _follow_ring(functions, state)
+            fault, culprit = _record(functions, scenario, state, k, now, probe)
             if fault:
                 return k, fault, culprit
             if k == scenario.updates or state.records[row, S] < scenario.tol * state.records[0, S]:
                 return k, EXHAUSTED, 0
-        _follow_ring(functions, data, state)
+        _follow_ring(functions, state)
 
         # Gradient, step and prox.
         x_j = state.x[block(penalties, j)]
         g = state.buffers[0, : len(x_j)]
         w = state.buffers[1, : len(x_j)]
-        fault, lipschitz = estimate(functions, data, anchor_data, j, state.read, now, sampler, g)
+        fault, lipschitz = estimate(functions, j, state.read, now, sampler, g)
         if fault:
             return k, fault, j
         distance = prox_step(penalties, j, x_j, g, step_size(now, lipschitz), w)
@@ -134,23 +132,16 @@ def _delay(
 
 
 @subroutine
-def _follow_ring(functions: Functions, data: Array, state: State) -> None:
+def _follow_ring(functions: Functions, state: State) -> None:
     """Two reads in a row differ only in the blocks of the ring."""
     if functions.follow:
         for j in state.blocks:
-            follow(functions, data, j, state.read)
+            follow(functions, j, state.read)
 
 
 @subroutine
 def _record(
-    functions: Functions,
-    data: Array,
-    anchor_data: Array,
-    scenario: Scenario,
-    state: State,
-    k: int,
-    rule: StepRule,
-    probe: Sampler,
+    functions: Functions, scenario: Scenario, state: State, k: int, rule: StepRule, probe: Sampler
 ) -> tuple[int, int]:
     """S_k = sum_j |(w_j - x_j) / gamma_j + nu_j|^2, the objective and the Lyapunov function."""
     penalties = functions.penalties
@@ -160,7 +151,7 @@ def _record(
         g = state.buffers[0, : len(x_j)]
         w = state.buffers[1, : len(x_j)]
         exact = state.buffers[2, : len(x_j)]
-        fault, lipschitz = estimate(functions, data, anchor_data, j, state.read, rule, probe, g)
+        fault, lipschitz = estimate(functions, j, state.read, rule, probe, g)
         if fault:
             return fault, j
         gamma = step_size(rule, lipschitz)
@@ -168,13 +159,13 @@ def _record(
         if not is_finite(w):
             return BAD_PROX, j
         if rule.sigma or rule.batch:
-            call(functions.gradient, (j, state.read, data, exact, 0))
+            call_bound(functions.gradient, (j, state.read, exact))
         else:
             copy(exact, g)
         for i in range(len(x_j)):
             total += ((w[i] - x_j[i]) / gamma + (g[i] - exact[i])) ** 2
         objective += penalty(penalties, j, x_j)
-    objective += call_for_number(functions.value, (state.x, data, 0))
+    objective += call_bound_for_number(functions.value, (state.x,))
     memory = 0.0
     for age in range(1, min(scenario.tau, k) + 1):
         memory += (scenario.tau - age + 1) * state.moves[(k - age) % len(state.blocks)]

@@ -9,12 +9,11 @@ import numpy as np
 
 from sapalm_lib.noise import VarianceReduced
 from sapalm_lib.solver import algorithm1
-from sapalm_lib.solver.adapters import CompiledFunctions, Packed
 from sapalm_lib.solver.blocks import BlockRegularizers
 from sapalm_lib.solver.driver import Pause, Run
 from sapalm_lib.solver.hooks.variance_reduction import VarianceReduction
 from sapalm_lib.solver.journal import READ_IN, UNREAD, Journal
-from sapalm_lib.solver.oracle import Anchor, Sampler
+from sapalm_lib.solver.oracle import Anchor, Functions, Sampler
 from sapalm_lib.solver.problem import Problem
 from sapalm_lib.solver.state import Blocks, new_shared_state
 from sapalm_lib.solver.threads import Kernel, ThreadWorkers
@@ -32,11 +31,10 @@ class GeneralProblem(Problem):
 
     is_general = True
     regs: BlockRegularizers
-    functions: CompiledFunctions
 
     @abstractmethod
-    def new_data(self, noise: Noise) -> Packed:
-        """What one worker's calls of the functions receive, in a fit with this noise."""
+    def new_functions(self, noise: Noise) -> Functions:
+        """Those of one worker, in a fit with this noise."""
 
     @abstractmethod
     def linearize(self, x: Array, threads: int) -> tuple[Array, Array]:
@@ -77,39 +75,38 @@ class Anchored(Protocol):
     anchor: Anchor
 
 
-def new_sampler(regs: BlockRegularizers, rng: np.random.Generator, anchor: Anchor) -> Sampler:
+def new_sampler(
+    regs: BlockRegularizers, rng: np.random.Generator, anchor: Anchor, at_anchor: Functions
+) -> Sampler:
     """With an anchor it has a stream of its own, since nothing else may draw from only one twin."""
     twin = rng
     if len(anchor.x):
         rng = rng.spawn(1)[0]
         twin = copy.deepcopy(rng)
-    return Sampler(rng, twin, anchor, regs.buffers(1)[0])
+    return Sampler(rng, twin, anchor, at_anchor, regs.buffers(1)[0])
 
 
 class GeneralWorkers(ThreadWorkers):
     """Each has data of its own, and a second lot for any anchor."""
 
     def __init__(self, problem: GeneralProblem, x: Array, plan: Plan) -> None:
-        functions = problem.functions.for_kernels
         self.anchor = problem.new_anchor(x, plan.noise)
         self._has_anchor = len(self.anchor.x) > 0
         self._buffers = []
-        self._data: list[Packed] = []  # which must outlive the kernels
         ring = np.full(_JOURNAL, UNREAD)
         staged = np.empty_like(x)
         work = jit.direct(algorithm1.work)
         kernels: list[Kernel] = []
         for rng in plan.rngs:
             g, w = problem.regs.buffers(2)
-            sampler = new_sampler(problem.regs, rng, self.anchor)
+            functions = problem.new_functions(plan.noise)
+            at_anchor = problem.new_functions(plan.noise) if self._has_anchor else functions
+            sampler = new_sampler(problem.regs, rng, self.anchor, at_anchor)
             journal = Journal(ring, cursor=aligned((2,), np.dtype(np.int64)))
             moves = plan.mode is not Mode.MEASURE
             own = algorithm1.BlockBuffers(sampler, journal, g, w, staged, moves)
-            data = problem.new_data(plan.noise)
-            anchor_data = problem.new_data(plan.noise) if self._has_anchor else data
             self._buffers.append(own)
-            self._data += data, anchor_data
-            kernels.append(functools.partial(work, functions, data.words, anchor_data.words, own))
+            kernels.append(functools.partial(work, functions, own))
         # A barrier follows each round of one block for each worker.
         m = problem.m
         group = plan.threads if plan.schedule == "synchronous" else m

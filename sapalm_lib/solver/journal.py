@@ -29,21 +29,19 @@ def announce(functions: Functions, journal: Journal, counters: Array, j: int) ->
 
 
 @inlined
-def catch_up(
-    functions: Functions, data: Array, journal: Journal, counters: Array, x: Array, epoch: int
-) -> None:
+def catch_up(functions: Functions, journal: Journal, counters: Array, x: Array, epoch: int) -> None:
     """Follow the writes that this worker has not seen. Once an epoch, start afresh."""
     first = journal.cursor[NEXT_WRITE]
     end = load(counters, _WRITTEN)
     journal.cursor[NEXT_WRITE] = end
     if journal.cursor[READ_IN] != epoch:
         journal.cursor[READ_IN] = epoch
-        follow(functions, data, AFRESH, x)
+        follow(functions, AFRESH, x)
         return
     for k in range(first, end):
         entry = load(journal.ring, k % len(journal.ring))
         j = entry - k * len(functions.constants)
         if not 0 <= j < len(functions.constants):  # overwritten already, or not filled in yet
-            follow(functions, data, EVERY_BLOCK, x)
+            follow(functions, EVERY_BLOCK, x)
             return
-        follow(functions, data, j, x)
+        follow(functions, j, x)

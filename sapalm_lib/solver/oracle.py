@@ -1,14 +1,18 @@
 """The smooth part f, through the addresses of its functions: a block's gradient and its L_j."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
+import numba
 import numpy as np
+from numba.core.types import Type
 
 from sapalm_lib.solver.blocks import Penalties, block, is_finite
 from sapalm_lib.solver.state import BAD_GRADIENT, BAD_LIPSCHITZ
 from sapalm_lib.steps import StepRule
+from sapalm_lib.utils import jit
 from sapalm_lib.utils.arrays import Array
-from sapalm_lib.utils.calls import call, call_for_number
+from sapalm_lib.utils.calls import call_bound, call_bound_for_number
 from sapalm_lib.utils.jit import inlined, kernel
 from sapalm_lib.utils.records import Record
 
@@ -18,17 +22,37 @@ AFRESH = -2  # every block, and without the rounding errors of earlier calls
 
 
 class Functions(Record):
-    """A problem's blocks, and the addresses of its functions' adapters (0 where there is none)."""
+    """A problem's blocks, and its functions' addresses, each bound to one worker's data."""
 
     penalties: Penalties
+    constants: Array  # L_j, where there is no function for it
     value: int
     gradient: int
-    stochastic_gradient: int
-    block_lipschitz: int
-    # follow(j, x, data), where each worker's data hold something that depends on x, such as
-    # A @ x. It brings that up to date with block j.
-    follow: int
-    constants: Array  # L_j, where there is no function for it
+    stochastic_gradient: int = 0
+    block_lipschitz: int = 0
+    # Where the data hold something that depends on x, such as A @ x, this brings that up to date.
+    follow: int = 0
+
+
+_VECTOR = np.empty(0)
+_CALLS: dict[str, tuple[Type, list[object]]] = {  # what each returns, and arguments like its own
+    "value": (numba.float64, [_VECTOR]),
+    "gradient": (numba.void, [0, _VECTOR, _VECTOR]),
+    "stochastic_gradient": (numba.void, [0, _VECTOR, 0, jit.SOME_GENERATOR, _VECTOR]),
+    "block_lipschitz": (numba.float64, [0, _VECTOR]),
+    "follow": (numba.void, [0, _VECTOR]),
+}
+
+
+def bound(
+    penalties: Penalties, constants: Array, kernels: Mapping[str, tuple[jit.Function, Record]]
+) -> Functions:
+    """From a kernel for each function that the problem has, and the data that it takes first."""
+    addresses = {}
+    for name, (function, data) in kernels.items():
+        returns, example = _CALLS[name]
+        addresses[name] = jit.bound(function, returns, data, *example)
+    return Functions(penalties, constants, **addresses)
 
 
 class Anchor(NamedTuple):
@@ -44,39 +68,33 @@ class Sampler(NamedTuple):
     rng: np.random.Generator
     twin: np.random.Generator  # in the same state, so that it draws the same samples
     anchor: Anchor
+    at_anchor: Functions  # with data of their own, which follow the anchor
     spare: Array  # for a block's gradient at the anchor
 
 
 @inlined
-def follow(functions: Functions, data: Array, j: int, x: Array) -> None:
+def follow(functions: Functions, j: int, x: Array) -> None:
     """Tell the data that block j of x may have changed."""
     if functions.follow:
-        call(functions.follow, (np.int64(j), x, data, 0))
+        call_bound(functions.follow, (j, x))
 
 
 @inlined
 def estimate(
-    functions: Functions,
-    data: Array,
-    anchor_data: Array,
-    j: int,
-    read: Array,
-    rule: StepRule,
-    sampler: Sampler,
-    g: Array,
+    functions: Functions, j: int, read: Array, rule: StepRule, sampler: Sampler, g: Array
 ) -> tuple[int, float]:
     """Set g to block j's gradient at read, with its noise. Returns a fault or 0, and L_j."""
     _unset(g)
     if rule.batch:
-        call(functions.stochastic_gradient, (j, read, data, int(rule.batch), sampler.rng, g, 0))
+        call_bound(functions.stochastic_gradient, (j, read, int(rule.batch), sampler.rng, g))
     else:
-        call(functions.gradient, (j, read, data, g, 0))
+        call_bound(functions.gradient, (j, read, g))
     anchor = sampler.anchor
     if len(anchor.x):
         sampled = sampler.spare[: len(g)]
         _unset(sampled)
-        arguments = j, anchor.x, anchor_data, int(rule.batch), sampler.twin, sampled, 0
-        call(functions.stochastic_gradient, arguments)
+        arguments = j, anchor.x, int(rule.batch), sampler.twin, sampled
+        call_bound(sampler.at_anchor.stochastic_gradient, arguments)
         exact = anchor.gradient[block(functions.penalties, j)]
         for i in range(len(g)):
             g[i] = exact[i] + (g[i] - sampled[i])
@@ -85,26 +103,26 @@ def estimate(
             g[i] += rule.sigma * sampler.rng.standard_normal()
     if not is_finite(g):
         return BAD_GRADIENT, 0.0
-    lipschitz = _block_lipschitz(functions, data, j, read)
+    lipschitz = _block_lipschitz(functions, j, read)
     return (0 if 0 <= lipschitz < np.inf else BAD_LIPSCHITZ), lipschitz
 
 
 @kernel
 def linearize(
-    functions: Functions, data: Array, x: Array, start: int, stop: int, g: Array, constants: Array
+    functions: Functions, x: Array, start: int, stop: int, g: Array, constants: Array
 ) -> None:
     """The exact gradient and L_j of these blocks."""
     for j in range(start, stop):
         out = g[block(functions.penalties, j)]
         _unset(out)
-        call(functions.gradient, (j, x, data, out, 0))
-        constants[j] = _block_lipschitz(functions, data, j, x)
+        call_bound(functions.gradient, (j, x, out))
+        constants[j] = _block_lipschitz(functions, j, x)
 
 
 @inlined
-def _block_lipschitz(functions: Functions, data: Array, j: int, x: Array) -> float:
+def _block_lipschitz(functions: Functions, j: int, x: Array) -> float:
     if functions.block_lipschitz:
-        return float(call_for_number(functions.block_lipschitz, (j, x, data, 0)))
+        return float(call_bound_for_number(functions.block_lipschitz, (j, x)))
     return float(functions.constants[j])
 
 

@@ -17,7 +17,7 @@ from sapalm_lib.solver.driver import Run
 from sapalm_lib.solver.general import GeneralProblem
 from sapalm_lib.solver.hooks.safeguard import blew_up
 from sapalm_lib.solver.problem import Evaluator, Problem
-from sapalm_lib.solver.simulator import Simulator
+from sapalm_lib.solver.simulator import Simulator, check_size
 from sapalm_lib.solver.solve import checked_problem, warn_of_divergence
 from sapalm_lib.solver.workers import Mode, Plan, Stop
 from sapalm_lib.utils import checks, parallel
@@ -152,6 +152,7 @@ def simulate(
             stated if isinstance(stated, GeneralProblem) else cast(Tuned, stated).as_general(x)
         )
         plan = Plan(Mode.PLAIN, schedule, 1, [rng, probe_rng], step, noise)
+        check_size(scenario, m, len(x) if keep_path else 0, general.regs.widest)
         c = _weights(step, rule, epochs)
         simulator = Simulator(general, x, plan, scenario, keep_path, _draw(c, m, draw_rng))
         run = Run(simulator, rule, epochs)

@@ -48,14 +48,13 @@ class Simulator(Workers):
         self._chosen = chosen
         self._at_once = 1  # updates in a call of the kernel
         # The records need exact gradients, so these are as for a fit without noise.
-        self._data = [problem.new_data(None) for _ in ("x", "anchor")]
+        functions, at_anchor = problem.new_functions(None), problem.new_functions(None)
         self._advance = functools.partial(
             jit.direct(algorithm2.advance),
-            problem.functions.for_kernels,
-            *(data.words for data in self._data),
+            functions,
             scenario,
             self.state,
-            *(new_sampler(problem.regs, rng, self.anchor) for rng in plan.rngs),
+            *(new_sampler(problem.regs, rng, self.anchor, at_anchor) for rng in plan.rngs),
             plan.rngs[0],
         )
         self._advance(StepRule(), 0, 0)  # compile, off the clock
@@ -106,20 +105,27 @@ class Simulator(Workers):
             self.stop(Stop.CONVERGED)
 
 
-def _new_state(
-    problem: GeneralProblem, x: Array, scenario: Scenario, keep_path: bool
-) -> algorithm2.State:
-    # One slot more than tau, so that a block is still in the ring after its last stale read.
-    ring = min(scenario.tau, scenario.updates) + 1
-    widest = problem.regs.widest
-    rows = -(-scenario.updates // scenario.every) + 1
-    row_length = 6 + len(x) if keep_path else 6
-    size = 8 * (rows * row_length + ring * widest + scenario.updates // problem.m)
+def check_size(scenario: Scenario, m: int, path_width: int, widest: int) -> None:
+    """Refuse a simulation whose records would not fit in memory."""
+    rows, ring = _rows_and_ring(scenario)
+    size = 8 * (rows * (6 + path_width) + ring * widest + scenario.updates // m)
     if size > _MOST_BYTES:
         raise ValueError(
             f"The records and delays would take {size / 1e9:.1f} GB. Raise record_every, or "
             "lower max_epochs or tau."
         )
+
+
+def _rows_and_ring(scenario: Scenario) -> tuple[int, int]:
+    # One slot more than tau, so that a block is still in the ring after its last stale read.
+    return -(-scenario.updates // scenario.every) + 1, min(scenario.tau, scenario.updates) + 1
+
+
+def _new_state(
+    problem: GeneralProblem, x: Array, scenario: Scenario, keep_path: bool
+) -> algorithm2.State:
+    rows, ring = _rows_and_ring(scenario)
+    widest = problem.regs.widest
     return algorithm2.State(
         x=x.copy(),
         read=x.copy(),

@@ -68,5 +68,7 @@ def caller(returns: types.Type, is_bound: bool = False) -> Callable[..., Any]:
 
 call = caller(types.void)
 call_for_number = caller(types.float64)
+call_bound = caller(types.void, is_bound=True)
+call_bound_for_number = caller(types.float64, is_bound=True)
 PAIR = types.UniTuple(types.float64, 2)
 call_for_pair = caller(PAIR)

@@ -10,7 +10,6 @@ import ctypes
 import dataclasses
 import hashlib
 import itertools
-import struct
 from collections.abc import Hashable, Iterator
 from typing import Any, ClassVar, Self, cast, dataclass_transform
 
@@ -101,7 +100,9 @@ def kind_of(value: object) -> Hashable:
         return type(value), *map(kind_of, value)
     if isinstance(value, Record):
         return str(value._numba_type_.name)
-    return cast(Hashable, int if isinstance(value, Address) else type(value))
+    if type(value) in (int, Address):
+        return int if cast(int, value) < 2**63 else np.uint64
+    return cast(Hashable, type(value))
 
 
 def _lay_out(value: Any, words: list[int]) -> Hashable:
@@ -114,10 +115,10 @@ def _lay_out(value: Any, words: list[int]) -> Hashable:
         return type(value), *[_lay_out(item, words) for item in value]
     elif isinstance(value, Record):
         words.append(value.address)
-    elif isinstance(value, float | np.floating):
-        words += struct.unpack("q", struct.pack("d", value))
-    else:
-        words.append(int(value))
+    elif isinstance(value, int) and value < 2**63:
+        words.append(value)
+    elif value is not None:
+        words += array.array("q", np.array(value).tobytes().ljust(8, b"\0"))
     return kind_of(value)
 
 
@@ -180,8 +181,13 @@ def _field(
             return context.make_tuple(builder, kind, list(map(value, kind)))
         if isinstance(kind, Reference):
             return word(held)
-        if isinstance(kind, types.Float):
-            return context.cast(builder, word(ir.DoubleType()), types.float64, kind)
-        return context.cast(builder, word(), types.int64, kind)
+        if kind == types.none:
+            return context.get_dummy_value()
+        if kind == types.complex128:
+            parts = builder.insert_value(held(None), word(ir.DoubleType()), 0)
+            return builder.insert_value(parts, word(ir.DoubleType()), 1)
+        return context.data_model_manager[kind].from_data(
+            builder, word(context.get_data_type(kind))
+        )
 
     return value(field_type)

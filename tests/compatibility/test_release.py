@@ -62,7 +62,7 @@ def test_a_public_name_takes_the_arguments_that_it_took(release, name):
     if released is None:
         return
     now = record.parameters(thing)
-    for parameter in now:  # a class as a default may have moved within its public module
+    for parameter in now + released:  # a class as a default may have moved within its public module
         parameter[2] = re.sub(r"(<class 'sapalm_lib\.\w+)\.\w+(?=\.)", r"\1", parameter[2])
     positional = [p for p in released if p[1] != "KEYWORD_ONLY" and p[1] != "VAR_KEYWORD"]
     assert now[: len(positional)] == positional

@@ -2,6 +2,7 @@ import math
 import pickle
 import threading
 
+import numba
 import numpy as np
 import pytest
 from reference import SCHEDULES, Quadratic, factors, planted, quadratic_gradient, run, soft, with_l1
@@ -272,3 +273,23 @@ def test_the_planted_problem_holds_its_truth():
     assert problem.objective(X, Y) < 1e-25
     assert (X != 0).sum(axis=1).tolist() == [10] * 3
     assert not soft(Y, 1.5).any()
+
+
+def test_the_functions_see_every_kind_of_number_in_the_data():
+    numbers = True, np.int8(-3), np.float32(0.5), 2**63 + 2**40, 1 + 2j, np.complex64(3 - 1j)
+    data = None, numbers, (), np.array(7, np.int16), np.arange(6.0).reshape(2, 3).T[::-1]
+
+    @numba.njit
+    def centre(data):
+        flag, small, single, huge, wide, narrow = data[1]
+        total = flag + small + single + huge / 2**62 + (wide * narrow).imag
+        return total + data[3][()] + data[4][0, 1]
+
+    def value(x, data):
+        return 0.5 * (x[0] - centre(data)) ** 2
+
+    def gradient(j, x, data, out):
+        out[0] = x[0] - centre(data)
+
+    problem = sp.Composite([0.0], [1], value=value, gradient=gradient, block_lipschitz=1, data=data)
+    assert sp.solve(problem).x[0] == pytest.approx(centre.py_func(data), rel=1e-7)

@@ -1,5 +1,6 @@
 """History, callbacks, the progress bar and the result itself."""
 
+import gc
 import pickle
 import threading
 import types
@@ -9,7 +10,9 @@ import pytest
 from reference import SCHEDULES, factors, planted, run, with_l1
 from tqdm.auto import tqdm
 
+import sapalm_lib as sp
 from sapalm_lib.solver.hooks import recorder
+from sapalm_lib.solver.threads import ThreadWorkers
 from sapalm_lib.utils import clock
 
 A = planted(90, 70, 3)
@@ -84,7 +87,7 @@ def test_a_callback_sees_every_epoch_and_can_stop_the_fit():
 def test_the_bar_is_shown_when_asked_for_or_when_the_fit_is_long(
     progress, quiet, shown, capsys, monkeypatch
 ):
-    monkeypatch.setattr("sapalm_lib.solver.progress._QUIET_SECONDS", quiet)
+    monkeypatch.setattr("sapalm_lib.results.progress._QUIET_SECONDS", quiet)
     run(PROBLEM, 7, progress=progress, threads=2)
     assert ("7/7" in capsys.readouterr().err) == shown
 
@@ -131,3 +134,16 @@ def test_predict_reads_cells_by_position():
         result.predict([0.5], [0])
     with pytest.raises(ValueError, match="in pairs"):
         result.predict([0, 1], [0, 1, 2])
+
+
+def test_a_fit_frees_its_workers_without_the_garbage_collector():
+    problem = sp.problems.sparse_pca(40)
+    sp.solve(problem, max_epochs=2, tol=0)
+    gc.collect()
+    gc.disable()
+    try:
+        before = sum(type(thing) is ThreadWorkers for thing in gc.get_objects())
+        sp.solve(problem, max_epochs=2, tol=0)
+        assert sum(type(thing) is ThreadWorkers for thing in gc.get_objects()) == before
+    finally:
+        gc.enable()

@@ -12,6 +12,7 @@ import sapalm_lib as sp
 from sapalm_lib import prox
 from sapalm_lib.solver.threads import ThreadWorkers
 from sapalm_lib.tuned.factors.overshoot import MOST_OVERSHOOT
+from sapalm_lib.tuned.factors.refinement import ComponentMoves
 
 A = planted(90, 70, 3)
 POSITIVE = prox.NonNegative()
@@ -114,7 +115,7 @@ def test_rescaling_finds_the_best_split_and_keeps_the_product(pair, holds):
     fit, (X, Y) = problem(A, 3, pair), factors(A, 3)
     x = fit.layout.pack(X * 1e-4, Y * 1e4, None)
     before = fit.value(x, 1)
-    descent = fit.refinement(np.random.default_rng(0), 1).refine(x, 0)
+    descent = ComponentMoves(fit.layout, np.random.default_rng(0), 1).refine(x, 0)
     U, V = fit.layout.factors(x)
     np.testing.assert_allclose(U.T @ V, X.T @ Y, atol=1e-12)
     np.testing.assert_allclose(holds(U, V), 1, rtol=3e-3)
@@ -124,7 +125,7 @@ def test_rescaling_finds_the_best_split_and_keeps_the_product(pair, holds):
 def test_rescaling_does_not_chase_a_penalty_that_levels_off():
     fit = problem(A, 3, [prox.Firm(1, 1)] * 2)
     x = fit.layout.pack(*factors(A, 3), None)
-    fit.refinement(np.random.default_rng(0), 1).refine(x, 0)
+    ComponentMoves(fit.layout, np.random.default_rng(0), 1).refine(x, 0)
     assert all(0.1 < F.std() < 10 for F in fit.layout.factors(x))
 
 

@@ -18,6 +18,7 @@ from reference import ROOT, planted, run, with_l1
 import sapalm_lib as sp
 from sapalm_lib import losses, prox
 from sapalm_lib.noise import Gaussian, Minibatch
+from sapalm_lib.results import archive
 from sapalm_lib.utils.hashes import checksum
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(components died|The fit reached)")
@@ -213,3 +214,33 @@ def test_a_checksum_adds_up_over_shares_and_notices_any_cell(rows, columns, cut,
     cell = rng.integers(rows), rng.integers(columns)
     B[cell] = np.nextafter(B[cell], 9)
     assert checksum(B) != whole
+
+
+def rewrite_arrays(path, change):
+    with archive.reading(path) as (about, arrays):
+        change(arrays)
+    del about["arrays"]
+    archive.write(path, about, arrays)
+
+
+def test_a_control_that_lacks_some_state_is_refused(tmp_path):
+    problem, path = sp.problems.lasso(), tmp_path / "fit.npz"
+    run(problem, 9, accelerate=True, checkpoint=path)
+    rewrite_arrays(path, lambda arrays: arrays.pop("control_damping"))
+    with pytest.raises(ValueError, match="damaged: its rounds lacks 'damping'"):
+        run(problem, 20, accelerate=True, checkpoint=path)
+
+
+def test_momentum_goes_on_from_a_processor_with_wider_vectors(tmp_path):
+    regs = {"reg_x": prox.NonNegative(), "reg_y": prox.NonNegative()}
+    problem, path = sp.Factorization(abs(A), 3, loss=losses.KL(), **regs), tmp_path / "fit.npz"
+
+    def widen(arrays):
+        for name in "control_sound", "control_trends":
+            vectors = arrays[name].reshape(sum(A.shape), -1)
+            arrays[name] = np.hstack([vectors, 0 * vectors]).ravel()
+
+    run(problem, 13, accelerate=True, checkpoint=path)
+    rewrite_arrays(path, widen)
+    rest = run(problem, 30, accelerate=True, checkpoint=path)
+    np.testing.assert_allclose(rest.X, run(problem, 30, accelerate=True).X, rtol=1e-9)

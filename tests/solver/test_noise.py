@@ -10,8 +10,10 @@ from reference import SCHEDULES, Quadratic, factors, holed, planted, run, with_l
 import sapalm_lib as sp
 from sapalm_lib import problems
 from sapalm_lib.noise import Gaussian, Minibatch
-from sapalm_lib.solver.oracle import AFRESH
+from sapalm_lib.solver.oracle import AFRESH, follow
 from sapalm_lib.tuned.factors import minibatch
+from sapalm_lib.utils import jit
+from sapalm_lib.utils.calls import call_bound
 
 
 @numba.njit
@@ -87,13 +89,18 @@ def test_a_factorizations_minibatch_is_unbiased_with_variance_over_the_batch(ord
     assert np.mean(errors.var(axis=0) / variance) == pytest.approx(1, abs=0.2)
 
 
-@numba.njit
+@jit.kernel
+def add_draws(counts, runs, batch, rng, draws):
+    for _ in range(draws):
+        count, weight = minibatch.sample(runs, len(counts), batch, rng)
+        for r in range(count):
+            for i in range(runs[r, 0], runs[r, 1]):
+                counts[i] += weight / draws
+
+
 def coverage(runs, depth, batch, rng, draws):
     counts = np.zeros(depth)
-    for _ in range(draws):
-        count, weight = minibatch.sample(runs, depth, batch, rng)
-        for start, stop in runs[:count]:
-            counts[start:stop] += weight / draws
+    add_draws(counts, runs, batch, rng, draws)
     return counts
 
 
@@ -109,6 +116,12 @@ def test_a_batch_has_its_size_and_favours_no_column(depth, batch):
     assert abs(mean - 1).max() < 5.5 * math.sqrt((depth / size - 1) / 20000) + 1e-9
 
 
+@jit.kernel
+def sample_gradient(functions, x, batch, rng, out):
+    follow(functions, AFRESH, x)
+    call_bound(functions.stochastic_gradient, (7, x, batch, rng, out))
+
+
 @pytest.mark.parametrize(
     "make",
     [
@@ -119,14 +132,11 @@ def test_a_batch_has_its_size_and_favours_no_column(depth, batch):
 )
 def test_shipped_stochastic_gradients_are_unbiased_with_variance_over_the_batch(make):
     problem, rng, out = make(), np.random.default_rng(0), np.zeros(1)
-    x, data = rng.standard_normal(problem.m), problem.new_data(None).data
+    x, functions = rng.standard_normal(problem.m), problem.new_functions(None)
     exact, variances = problem.linearize(x, 1)[0][7], []
-    functions = problem.functions.by_name
-    if "follow" in functions:
-        functions["follow"](AFRESH, x, data)
 
     def estimate(batch):
-        functions["stochastic_gradient"](7, x, data, batch, rng, out)
+        sample_gradient(functions, x, batch, rng, out)
         return out[0]
 
     for batch in 8, 64:

@@ -4,7 +4,6 @@ import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
-import numba
 import numpy as np
 import pytest
 import threadpoolctl
@@ -14,7 +13,7 @@ import sapalm_lib as sp
 from sapalm_lib.solver import schedules, state
 from sapalm_lib.solver.driver import Run
 from sapalm_lib.solver.threads import ThreadWorkers
-from sapalm_lib.utils import cgroups, parallel
+from sapalm_lib.utils import cgroups, jit, parallel
 
 A = planted(90, 70, 3)
 PROBLEM = with_l1(A, 3, 0.5)
@@ -57,18 +56,19 @@ def test_every_update_has_a_delay_and_one_thread_has_none(schedule):
     assert run(PROBLEM, 300, schedule=schedule, threads=5).delays.sum() == 300 * blocks(5)
 
 
-@numba.njit
-def draw(shared, worker, rng, count):
-    return [schedules.select(shared, worker, rng) for _ in range(count)]
+@jit.kernel
+def draw(out, shared, worker, rng):
+    for i in range(len(out)):
+        out[i] = schedules.select(shared, worker, rng)
 
 
 def drawn(schedule, count, worker=0):
     x = np.zeros(1)
     shared = state.new_shared_state(x, state.Blocks(np.array([0, 4, 10]), 1), schedule, 1.0)
     state.allow_work(shared, 1000)
-    return np.array(
-        draw(shared, state.new_worker_state(worker, x), np.random.default_rng(0), count)
-    )
+    blocks = np.empty(count, np.int64)
+    draw(blocks, shared, state.new_worker_state(worker, x), np.random.default_rng(0))
+    return blocks
 
 
 def test_the_sweep_goes_in_order_until_the_budget_ends():

@@ -5,7 +5,7 @@ import pytest
 
 import sapalm_lib as sp
 from sapalm_lib import prox
-from sapalm_lib.tuned.complete import span, tile_kernels
+from sapalm_lib.tuned.complete import joint_update, tile_kernels
 
 BALL = prox.L2Ball(1.0, "component")
 
@@ -14,6 +14,10 @@ def data(columns, rank, dtype):
     rng = np.random.default_rng(0)
     A = rng.normal(size=(3001, rank)) @ rng.normal(size=(rank, columns))
     return (A + rng.normal(size=A.shape)).astype(dtype)
+
+
+def has_swept_every_column(wide):
+    return wide.buffers[0].old[:, 100:].any()
 
 
 @pytest.mark.filterwarnings("ignore:.*components died")
@@ -29,12 +33,15 @@ def data(columns, rank, dtype):
 def test_it_is_the_same_update(monkeypatch, columns, dtype, reg_x, reg_y, digits):
     problem = sp.Factorization(data(columns, 3, dtype), 5, reg_x=reg_x, reg_y=reg_y)
     options = {"threads": 1, "max_epochs": 5, "tol": 0, "seed": 0, "init": "random"}
-    spans, new_spans = [], span.new_spans
-    monkeypatch.setattr(span, "new_spans", lambda *a: spans.append(new_spans(*a)) or spans[-1])
+    made, new = [], joint_update.new_wide_buffers
+    monkeypatch.setattr(
+        joint_update, "new_wide_buffers", lambda *a: made.append(new(*a)) or made[-1]
+    )
     short = sp.solve(problem, **options)
-    assert any(own.outcome[0] > 0 for own, *_ in spans), "no update was made in the span"
+    assert not any(map(has_swept_every_column, made))
     monkeypatch.setattr(tile_kernels, "_LEAST_FOR_SPAN", np.inf)
     full = sp.solve(problem, **options)
+    assert any(map(has_swept_every_column, made))
     np.testing.assert_allclose(short.X, full.X, atol=10.0**-digits * abs(full.X).max())
     assert np.array_equal(short.X.any(axis=1), full.X.any(axis=1))
 

@@ -11,10 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sapalm_lib.utils import jit
-from sapalm_lib.utils.calls import call_for_number, caller
+from sapalm_lib.utils.calls import call_bound_for_number, call_for_number
 from sapalm_lib.utils.records import Record
-
-call_bound = caller(numba.float64, is_bound=True)
 
 
 class Scales(NamedTuple):
@@ -45,7 +43,7 @@ def weighted_sum(outer, which):
 
 @jit.kernel
 def through_bound(address, which):
-    return call_bound(address, (which,))
+    return call_bound_for_number(address, (which,))
 
 
 @jit.kernel

@@ -16,8 +16,8 @@ from sapalm_lib.losses.for_numbers import Squared
 from sapalm_lib.problems.composite import Composite
 from sapalm_lib.problems.regression.groups import Group, Regs, blocks_of, checked_groups
 from sapalm_lib.prox.on_entries import NO_PENALTY
-from sapalm_lib.solver.adapters import CompiledFunctions, Packed
 from sapalm_lib.solver.driver import Pause, Run
+from sapalm_lib.solver.oracle import Functions
 from sapalm_lib.solver.workers import Mode, Plan, Workers
 from sapalm_lib.steps import ADAPTIVE, Noise, StepRule
 from sapalm_lib.tuned.regression import plain
@@ -99,13 +99,8 @@ class Regression(Composite):
 
     # What the solver needs.
 
-    @functools.cached_property
-    def functions(self) -> CompiledFunctions:  # type: ignore[override]
-        """Compiled only once a fit needs them, which an accelerated one does not."""
-        return plain.functions_of(self._of)
-
-    def new_data(self, noise: Noise) -> Packed:
-        return self.functions.packed(plain.new_view(self._of, noise))
+    def new_functions(self, noise: Noise) -> Functions:
+        return plain.new_functions(self._of, noise)
 
     def workers(self, x: Array, plan: Plan) -> Workers:
         self._of.compile()
@@ -196,7 +191,7 @@ class Regression(Composite):
             self._x0 += self._positive_start()
         self._latest = Fitted(self._of, self._x0, 1)
         self.scale = self._least_size(self._latest)
-        self._derived = {*vars(self), "_derived", "functions"} - stated
+        self._derived = {*vars(self), "_derived"} - stated
 
     def _refuse_unusable_column(self, column: int | None) -> None:
         if column is None:

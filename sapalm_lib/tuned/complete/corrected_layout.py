@@ -181,13 +181,7 @@ class CorrectedLayout(OffsetLayout):
         return ThreadWorkers(shared, tiles.kernels(correcting), plan.rngs)
 
     def _corrections(
-        self,
-        shared: SharedState,
-        axis: int,
-        side: Side,
-        lists: Lists,
-        vectors: Array,
-        plan: Plan,
+        self, shared: SharedState, axis: int, side: Side, lists: Lists, vectors: Array, plan: Plan
     ) -> Corrections:
         """One worker's."""
         losses = parabola.loss_handles(self._losses, self.mean)

@@ -5,13 +5,7 @@ import numpy as np
 from sapalm_lib.tuned.complete.span import Span
 from sapalm_lib.tuned.complete.summaries import begin_writing, end_writing
 from sapalm_lib.tuned.complete.sweeps import Quadratic, TileBuffers, new_buffers
-from sapalm_lib.tuned.complete.tile_update import (
-    Side,
-    Task,
-    sweeps_of,
-    update_in_chunks,
-    write,
-)
+from sapalm_lib.tuned.complete.tile_update import Side, Task, sweeps_of, update_in_chunks, write
 from sapalm_lib.tuned.factors.tiles import Outcome, call_for_outcome, completes_stage
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.atomics import fetch_add

@@ -33,12 +33,11 @@ from sapalm_lib.tuned.factors.tiles import (
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.atomics import fetch_add, load
 from sapalm_lib.utils.buffers import clear, copy
-from sapalm_lib.utils.calls import call, caller
+from sapalm_lib.utils.calls import call, call_bound, caller
 from sapalm_lib.utils.jit import inlined, kernel, subroutine
 
 BATCH = numba.typeof((1, 1.0))
 _call_draw = caller(BATCH)
-_call_read = caller(numba.void, is_bound=True)
 _call_update = caller(OUTCOME, is_bound=True)
 
 
@@ -114,7 +113,7 @@ def read_tile(
         start, stop = side.edges[tile], side.edges[tile + 1]
     runs = snapshot.runs[:count]
     clear(P, stop - start)
-    _call_read(side.read, (P, start, stop, snapshot, other, runs, counters))
+    call_bound(side.read, (P, start, stop, snapshot, other, runs, counters))
     subtract_centre(P, snapshot, start, stop)
     return Read(axis, tile, version, before, weight, rule)
 

@@ -17,10 +17,7 @@ from sapalm_lib.solver.workers import Mode, Plan, Workers
 from sapalm_lib.steps import ADAPTIVE, PaperStep
 from sapalm_lib.tuned.divergence import count_starts
 from sapalm_lib.tuned.divergence.counts import Counts
-from sapalm_lib.tuned.divergence.kernels import (
-    DivergenceKernels,
-    DivergenceWorkers,
-)
+from sapalm_lib.tuned.divergence.kernels import DivergenceKernels, DivergenceWorkers
 from sapalm_lib.tuned.divergence.momentum import Momentum
 from sapalm_lib.tuned.factors.layout import Layout, tile_blocks
 from sapalm_lib.tuned.factors.matrix import Matrix

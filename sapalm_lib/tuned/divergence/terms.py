@@ -12,12 +12,7 @@ import numpy as np
 from sapalm_lib.inputs.compressed import Compressed
 from sapalm_lib.losses.divergences import divergence
 from sapalm_lib.tuned.simd.access import window
-from sapalm_lib.tuned.simd.product_loops import (
-    GATHERED,
-    add_gathered,
-    gathered_dots,
-    set_ratios,
-)
+from sapalm_lib.tuned.simd.product_loops import GATHERED, add_gathered, gathered_dots, set_ratios
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.emitter import VECTOR_BYTES
 from sapalm_lib.utils.jit import inlined, subroutine

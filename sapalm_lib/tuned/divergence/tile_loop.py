@@ -8,14 +8,7 @@ import numpy as np
 
 from sapalm_lib.solver.epochs import commit
 from sapalm_lib.solver.schedules import select
-from sapalm_lib.solver.state import (
-    EXHAUSTED,
-    IN_HAND,
-    LIMIT,
-    PAUSED,
-    SharedState,
-    WorkerState,
-)
+from sapalm_lib.solver.state import EXHAUSTED, IN_HAND, LIMIT, PAUSED, SharedState, WorkerState
 from sapalm_lib.steps import StepRule
 from sapalm_lib.tuned.divergence.terms import Cells, TermBuffers
 from sapalm_lib.tuned.divergence.update import BoxedPenalty, Pace, nesterov, update_vectors

@@ -8,14 +8,7 @@ from typing import NamedTuple
 
 import numba
 
-from sapalm_lib.solver.state import (
-    DESCENT,
-    PER_FIT,
-    PER_RUN,
-    SYNCHRONOUS,
-    VIOLATION,
-    SharedState,
-)
+from sapalm_lib.solver.state import DESCENT, PER_FIT, PER_RUN, SYNCHRONOUS, VIOLATION, SharedState
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.atomics import fetch_add, load
 from sapalm_lib.utils.calls import caller

@@ -9,11 +9,7 @@ from sapalm_lib.solver.state import ABORT
 from sapalm_lib.steps import StepRule, violation
 from sapalm_lib.tuned.factors.tiles import Outcome
 from sapalm_lib.tuned.factors.updates import add_noise, step_for
-from sapalm_lib.tuned.observed.parabola import (
-    VectorBuffers,
-    all_cells,
-    take_vector,
-)
+from sapalm_lib.tuned.observed.parabola import VectorBuffers, all_cells, take_vector
 from sapalm_lib.tuned.observed.plain_update import ATTEMPTS, VectorSide, stiffer
 from sapalm_lib.tuned.simd.hessian_loops import GRADIENT
 from sapalm_lib.utils.arrays import Array
@@ -42,15 +38,7 @@ def new_stages(workers: int, size: int, rank: int, tiles: int, dtype: np.dtype) 
     largest = np.zeros((tiles, rank))
     totals = np.zeros((tiles, 2))
     return [
-        Stage(
-            old,
-            gradients,
-            largest,
-            totals,
-            np.empty((rank, size), dtype),
-            np.empty(size),
-            0,
-        )
+        Stage(old, gradients, largest, totals, np.empty((rank, size), dtype), np.empty(size), 0)
         for _ in range(workers)
     ]
 

@@ -1,6 +1,6 @@
 """What Algorithms 1 and 2 call. Each worker has its own predictions, which follow its reads."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -20,13 +20,14 @@ from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.buffers import copy
 from sapalm_lib.utils.calls import call
 from sapalm_lib.utils.jit import inlined, kernel, reduction, subroutine
+from sapalm_lib.utils.records import Record
 
 CELL = 5  # a row of the loss's table beyond its own, for the cells of A
 CHUNK = 256  # the columns of that table
 _MOST_TRIALS = 200
 
 
-class Statement(NamedTuple):
+class Statement(Record):
     """The problem. It does not change."""
 
     columns: Columns
@@ -40,7 +41,7 @@ class Statement(NamedTuple):
     has_bound: bool  # whether the loss's parabolas are sure to lie above it
 
 
-class Predictor(NamedTuple):
+class Predictor(Record):
     """One worker's ``data``."""
 
     statement: Statement
@@ -53,7 +54,7 @@ class Predictor(NamedTuple):
 
 
 @kernel
-def follow(j: int, x: Array, view: Predictor) -> None:
+def follow(view: Predictor, j: int, x: Array) -> None:
     """Bring the predictions up to date with block j."""
     if view.rows.samples:
         return
@@ -67,7 +68,7 @@ def follow(j: int, x: Array, view: Predictor) -> None:
 
 
 @kernel
-def value(x: Array, view: Predictor) -> float:
+def value(view: Predictor, x: Array) -> float:
     """f(x). The predictions follow x on the way."""
     _move(view, 0, x)
     statement = view.statement
@@ -77,14 +78,14 @@ def value(x: Array, view: Predictor) -> float:
         count = min(CHUNK, len(view.predictions) - start)
         copy(table[PREDICTION], view.predictions[start : start + count])
         copy(table[OBSERVED], statement.observed[start : start + count])
-        call(statement.loss, (table, 0, count, statement.parameters, np.int64(VALUES)))
+        call(statement.loss, (table, 0, count, statement.parameters, VALUES))
         for t in range(count):
             total += table[VALUE, t]
     return total / statement.columns.samples
 
 
 @kernel
-def gradient(j: int, x: Array, view: Predictor, out: Array) -> None:
+def gradient(view: Predictor, j: int, x: Array, out: Array) -> None:
     """Of block j, at the predictions."""
     statement = view.statement
     for i in range(len(out)):
@@ -98,7 +99,7 @@ def gradient(j: int, x: Array, view: Predictor, out: Array) -> None:
 
 @kernel
 def stochastic_gradient(
-    j: int, x: Array, view: Predictor, batch: int, rng: np.random.Generator, out: Array
+    view: Predictor, j: int, x: Array, batch: int, rng: np.random.Generator, out: Array
 ) -> None:
     """From so many of each column's stored cells, drawn with replacement; or from all."""
     statement = view.statement
@@ -120,7 +121,7 @@ def stochastic_gradient(
 
 
 @kernel
-def block_lipschitz(j: int, x: Array, view: Predictor) -> float:
+def block_lipschitz(view: Predictor, j: int, x: Array) -> float:
     """L_j from the loss's curvatures at the predictions, and larger if its step needs that."""
     statement = view.statement
     offsets = statement.penalties.offsets
@@ -141,13 +142,13 @@ def _backtracked(j: int, x: Array, view: Predictor, lipschitz: float) -> float:
     g, g_after, w = view.buffers[0, :size], view.buffers[1, :size], view.buffers[2, :size]
     x_j = view.buffers[3, :size]
     copy(x_j, view.seen[block(penalties, j)])
-    gradient(j, x, view, g)
+    gradient(view, j, x, g)
     for _ in range(_MOST_TRIALS):
         distance = prox_step(penalties, j, x_j, g, 1 / lipschitz, w)
         if not 0 < distance < np.inf:
             break
         _move(view, first, w)
-        gradient(j, x, view, g_after)
+        gradient(view, j, x, g_after)
         _move(view, first, x_j)
         bend = rounding = 0.0
         for i in range(size):
@@ -213,7 +214,7 @@ def _sums_over_table(view: Predictor, count: int) -> tuple[float, float]:
     """sum a slope, and sum a^2 curvature."""
     statement = view.statement
     table = view.table
-    call(statement.loss, (table, 0, count, statement.parameters, np.int64(DERIVATIVES)))
+    call(statement.loss, (table, 0, count, statement.parameters, DERIVATIVES))
     slope = curvature = 0.0
     for t in range(count):
         slope += table[CELL, t] * table[SLOPE, t]

@@ -1,11 +1,9 @@
 """A regression as Algorithms 1 and 2 take it: its functions, and each worker's data."""
 
-import numba
 import numpy as np
 
 from sapalm_lib.noise import Minibatch, VarianceReduced
-from sapalm_lib.solver import adapters
-from sapalm_lib.solver.adapters import CompiledFunctions
+from sapalm_lib.solver import oracle
 from sapalm_lib.steps import Noise
 from sapalm_lib.tuned.regression import functions
 from sapalm_lib.tuned.regression.functions import Predictor, Statement
@@ -16,15 +14,17 @@ _FLOAT = np.dtype(np.float64)
 _ROW_COST = 2  # a cell of a row drawn at random takes as long as so many of a column
 
 
-def functions_of(objective: Objective) -> CompiledFunctions:
+def new_functions(objective: Objective, noise: Noise) -> oracle.Functions:
     """With a function for L_j only where that depends on x."""
-    compiled = {name: getattr(functions, name) for name in adapters.NAMES}
+    names = ["value", "gradient", "stochastic_gradient", "follow"]
     constants = objective.unit_constants
     if objective.has_fixed_constants:
         constants = objective.loss.lipschitz * constants
-        del compiled["block_lipschitz"]
-    data_type = numba.typeof(new_view(objective, None))
-    return CompiledFunctions(compiled, data_type, objective.regs.penalties, constants)
+    else:
+        names.append("block_lipschitz")
+    view = new_view(objective, noise)
+    kernels = {name: (getattr(functions, name), view) for name in names}
+    return oracle.bound(objective.regs.penalties, constants, kernels)
 
 
 def new_view(objective: Objective, noise: Noise) -> Predictor:

@@ -9,11 +9,7 @@ import math
 
 import numpy as np
 
-from sapalm_lib.solver.blocks import (
-    Penalties,
-    prox_step,
-    squared_size,
-)
+from sapalm_lib.solver.blocks import Penalties, prox_step, squared_size
 from sapalm_lib.solver.epochs import commit
 from sapalm_lib.solver.schedules import select
 from sapalm_lib.solver.state import (
