@@ -18,11 +18,12 @@ from sapalm_lib.estimators.mixed.search import ALPHAS, Search
 from sapalm_lib.estimators.mixed.working_table import WorkingTable
 from sapalm_lib.inputs import conversion
 from sapalm_lib.inputs.column_losses import check_cells, checked_losses, losses_for_cells
-from sapalm_lib.inputs.column_types import holds_ids
+from sapalm_lib.inputs.column_types import counts_of_0_and_1, holds_ids
 from sapalm_lib.inputs.conversion import UserMatrix
 from sapalm_lib.inputs.data import checked_data
 from sapalm_lib.losses.base import Loss
 from sapalm_lib.losses.divergences import Divergence
+from sapalm_lib.losses.for_numbers import Squared
 from sapalm_lib.results.decoding import ColumnLosses
 from sapalm_lib.results.progress import Progress
 from sapalm_lib.utils import checks, memory, parallel
@@ -51,7 +52,7 @@ class GLRM(LowRank):
     loss : a loss, a list of one for each column, or a dict from some columns to losses
         The loss of each column. The default is ``Logistic`` for two labels or for 0 and 1,
         ``Ordinal`` for ordered categories, ``Categorical`` for other labels, and ``Squared`` for
-        numbers and times.
+        numbers and times. In a table of rare counts, a column of 0 and 1 is a count too.
     max_iter : int
         The most epochs to run. An epoch updates every entry of both factors.
     tol : float
@@ -194,7 +195,7 @@ class GLRM(LowRank):
         if 0 in X.shape:
             raise ValueError(f"X is empty, with shape {X.shape}. Pass at least one cell.")
         self._check_columns(X, fitting)
-        return X
+        return conversion.with_plain_columns(X)
 
     def _fit(self, X: UserMatrix) -> None:
         rank = None
@@ -262,6 +263,8 @@ class GLRM(LowRank):
                 "fit it as labels."
             )
             warnings.warn(message, stacklevel=4)
+        for j in counts_of_0_and_1(frame):
+            chosen[j] = chosen[j] or Squared()
         self._table = [
             ColumnCoding(frame.columns[j], frame.iloc[:, j], chosen[j]) for j in self._positions
         ]

@@ -114,6 +114,18 @@ def as_cells_like(example: Any, quantities: Any) -> Array:
     return np.array([time.replace(tzinfo=example.tzinfo) for time in times], object)
 
 
+def counts_of_0_and_1(frame: pd.DataFrame) -> list[int]:
+    """The columns that are mostly 0 and else 1, if they stand among other rare counts."""
+    largest = {}
+    for j, (_, cells) in enumerate(frame.items()):
+        values = cells.dropna().to_numpy(float) if cells.dtype.kind in "iuf" else np.ones(1)
+        if 2 * np.count_nonzero(values) < len(values) and (values == abs(np.rint(values))).all():
+            largest[j] = values.max()
+    binary = [j for j, count in largest.items() if count == 1]
+    others = sum(count > 1 for count in largest.values())
+    return binary if others >= max(3, len(binary) / 4) else []
+
+
 def holds_ids(name: Hashable, cells: pd.Series) -> bool:
     """Whether this is text with nearly as many labels as cells, or with too many to fit."""
     seen = observed_part(name, cells)

@@ -39,12 +39,31 @@ def familiar(A: Any) -> Any:
     return A.to_pandas(use_pyarrow_extension_array=True)
 
 
+def with_plain_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """pandas takes NaN in an Arrow or a masked column for a value, and cannot read string views."""
+    frame = frame.copy(deep=False)
+    for j, dtype in enumerate(frame.dtypes):
+        if str(dtype) == "string_view[pyarrow]":
+            text = sys.modules["pyarrow"].array(frame.iloc[:, j]).cast("large_string")
+            frame.isetitem(j, pd.arrays.ArrowExtensionArray(text))
+        elif dtype.kind == "f" and hasattr(dtype, "numpy_dtype"):
+            cells = frame.iloc[:, j].array.copy()
+            cells[np.isnan(cells.to_numpy(float, na_value=np.nan))] = None
+            frame.isetitem(j, cells)
+    return frame
+
+
 def like(given: Any, frame: pd.DataFrame) -> Any:
     """The frame as the kind of table that was given, or else as an array."""
     if isinstance(given, pd.DataFrame):
         return frame
     if _is_instance(given, "pyarrow", "Table"):
-        return given.from_pandas(frame, preserve_index=False).cast(given.schema)
+        of_index = (given.schema.pandas_metadata or {}).get("index_columns", [])
+        places = [j for j, name in enumerate(given.column_names) if name not in of_index]
+        for j, (_, cells) in zip(places, frame.items(), strict=True):
+            column = sys.modules["pyarrow"].array(cells).cast(given.field(j).type)
+            given = given.set_column(j, given.field(j), column)
+        return given
     if _is_instance(given, "polars", "DataFrame"):
         polars = sys.modules["polars"]
         kinds = {name: kind for name, kind in given.schema.items() if kind != polars.Null}

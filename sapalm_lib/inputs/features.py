@@ -65,8 +65,8 @@ def checked_targets(b: UserMatrix, samples: int, loss: Loss, labels: Labels | No
 def _refuse_other_order(index: pd.Index, labels: Labels | None) -> None:
     if labels is None or index.equals(labels[0]) or len(index) != len(labels[0]):
         return
-    are_positions = any(i.equals(pd.RangeIndex(len(index))) for i in (index, labels[0]))
-    if not are_positions and index.isin(labels[0]).all():
+    is_unlabelled = index.equals(pd.RangeIndex(len(index)))
+    if not is_unlabelled and index.isin(labels[0]).all():
         raise ValueError(
             "b has A's row labels in another order. Pass b.loc[A.index], or b.to_numpy() to match "
             "them by position."

@@ -1,8 +1,10 @@
 """Losses for cells that are labels: two of them, ordered levels, or categories."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,9 +21,20 @@ class Binary(Loss):
     """The formulas take a as 1, or as 0 or -1 alike."""
 
     domain = "labels 0 and 1, or -1 and 1"
+    _lower_label = 0
 
     def outside(self, observed: Array) -> Array:
         return np.asarray((observed != 0) & (abs(observed) != 1))
+
+    def with_lower_label(self, label: int) -> Self:
+        """An equal loss, for which a prediction that is not positive decodes to this label."""
+        loss = copy.copy(self)
+        vars(loss)["_lower_label"] = label
+        return loss
+
+    def decode(self, prediction: ArrayLike) -> Array:
+        """Return 1 for each positive ``prediction``, and the lower label for any other."""
+        return np.where(super().decode(prediction), 1.0, self._lower_label)
 
 
 @formula

@@ -18,7 +18,7 @@ from sapalm_lib.solver.adapters import adapted, signatures
 from sapalm_lib.solver.blocks import BlockRegularizers, numbered
 from sapalm_lib.solver.general import GeneralProblem
 from sapalm_lib.solver.oracle import Anchor, Functions
-from sapalm_lib.solver.problem import Sizes, stationarity, typical_share
+from sapalm_lib.solver.problem import Sizes, stationarity
 from sapalm_lib.solver.state import SIZE
 from sapalm_lib.solver.workers import Fault
 from sapalm_lib.steps import Noise, StepRule
@@ -85,7 +85,6 @@ class Composite(GeneralProblem):
         m = len(self._offsets) - 1
         self._known_lipschitz = None if lipschitz is None else checks.above("lipschitz", lipschitz)
         self._regs = _regularizers(regs, m)
-        self._data = data
         self._functions = {"value": value, "gradient": gradient}
         if stochastic_gradient is not None:
             self._functions["stochastic_gradient"] = stochastic_gradient
@@ -96,10 +95,16 @@ class Composite(GeneralProblem):
             given = checks.finite_array("block_lipschitz", block_lipschitz)
             shape = (m,) if given.ndim else ()
             self._constants[:] = checks.finite_array("block_lipschitz", given, shape)
+        self._functions = {name: jit.frozen(f, name) for name, f in self._functions.items()}
         self._scale = 0.0
 
+        _entries(data)
+        self._data = _copied(data)  # in case a function writes to it
         self._prepare(bounds_checks=True)
         self._try_functions()
+        if digest(self._data) != digest(data):
+            raise ValueError("One of the functions writes to data. Make it work on a copy.")
+        self._data = data
         self._prepare(bounds_checks=False)
 
     @property
@@ -216,7 +221,11 @@ class Composite(GeneralProblem):
     def sizes(self, x: Array, threads: int) -> Sizes:
         squares = self._block_constants(x, threads).repeat(self.regs.sizes) * x**2
         unit = max(math.sqrt(squares.sum()), self.scale)
-        return Sizes(unit, typical_share(squares) * unit, 1e-13 * unit)
+        parts = squares[squares > 0]
+        if not len(parts):
+            return Sizes(unit, 1e-13 * unit)
+        median = np.quantile(parts, 0.5, method="lower")
+        return Sizes(unit, 1e-13 * unit, unit * math.sqrt(median / parts.mean()))
 
     def variables(self, x: Array) -> dict[str, Array]:
         return {"x": x}
@@ -332,6 +341,12 @@ def _regularizers(regs: object, m: int) -> list[Regularizer]:
             f"regs must be one regularizer, or {m}: one for each block, not {len(regs)}."
         )
     return [checked_regularizer(f"regs[{j}]", reg) for j, reg in enumerate(regs)]
+
+
+def _copied(data: Any) -> Any:
+    if isinstance(data, tuple):
+        return getattr(data, "_make", tuple)(map(_copied, data))
+    return data.copy(order="K") if isinstance(data, np.ndarray) and data.flags.writeable else data
 
 
 def _entries(data: object, name: str = "data") -> int:

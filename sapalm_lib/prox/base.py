@@ -124,6 +124,10 @@ class Regularizer(ABC):
         per = {ENTRY: "", COMPONENT: " component"}.get(self.scope, " vector")
         return f"{type(self).__name__} {self._parameters.ravel().tolist()}{per}"
 
+    def eased(self, share: float) -> "Regularizer":
+        """With this share of its weight, if it is known to kill a start that a weaker one keeps."""
+        return self
+
     def parameter_table(self, count: int) -> Array:
         """The parameters for each of count vectors."""
         return self._parameters.reshape(1, -1).repeat(count, axis=0)
@@ -145,7 +149,12 @@ class Regularizer(ABC):
         parameters = np.atleast_2d(self._parameters)[0]
         penalty = self._loops.value
         sizes = 10.0 ** np.arange(-12, 13, 3)
-        return np.array([[penalty(np.array([w]), parameters) for w in (-s, s)] for s in sizes])
+        try:
+            return np.array([[penalty(np.array([w]), parameters) for w in (-s, s)] for s in sizes])
+        except Exception:
+            if self.scope == ENTRY:
+                raise
+            return np.column_stack([sizes, sizes])  # it takes only its own length, so assume a norm
 
     def _set_own_functions(
         self, functions: list[Callable[..., object]], parameters: tuple[float, ...], *more: str

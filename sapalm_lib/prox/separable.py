@@ -1,5 +1,6 @@
 """Regularizers that act on each entry alone: two scalar formulas, compiled into loops."""
 
+import copy
 import functools
 from collections.abc import Callable
 
@@ -73,7 +74,14 @@ class Separable(Regularizer):
 
 
 class SeparableFormulas(BuiltIn, Separable):
-    """A separable regularizer that ships with the library."""
+    """A separable regularizer that ships with the library. Its first parameter is its weight."""
+
+    def eased(self, share: float) -> Regularizer:
+        if self.is_convex:
+            return self
+        weaker = copy.copy(self)
+        vars(weaker)["_parameters"] = np.append(share * self._parameters[0], self._parameters[1:])
+        return weaker
 
     @property
     def _loops(self) -> Loops:

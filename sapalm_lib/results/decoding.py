@@ -1,13 +1,16 @@
 """From factors to the values of cells: predictions, and what each column's loss makes of them."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 
 from sapalm_lib.losses.base import Loss
 from sapalm_lib.losses.for_labels import Categorical
+from sapalm_lib.results.labels import Labels
+from sapalm_lib.utils import checks
 from sapalm_lib.utils.arrays import Array
 
 RawPredictor = Callable[[Array, Array], Array]  # the raw predictions for rows, and columns of Y
@@ -34,6 +37,24 @@ def predictions(X: Array, Y: Array, offsets: Offsets | None, rows: Array, column
             u += offsets.rows[i] + offsets.columns[j] + offsets.mean
         out[piece] = u
     return out.reshape(rows.shape)
+
+
+def as_features(A: Any, count: int, labels: Labels | None) -> Any:
+    """New samples for a regression on so many features, which may have had names."""
+    if isinstance(A, pd.DataFrame) and labels and not A.columns.equals(labels[1]):
+        lacking = labels[1].difference(A.columns, sort=False)
+        if len(lacking):
+            raise ValueError(
+                f"A lacks the column {lacking[0]!r}, which the fit had. Add it, or pass an array."
+            )
+        A = A[labels[1]]
+    if scipy.sparse.issparse(A):
+        checks.finite_array("A", A.tocoo().data)
+    else:
+        A = checks.finite_array("A", A.astype(float) if isinstance(A, pd.DataFrame) else A)
+    if A.ndim != 2 or A.shape[1] != count:
+        raise ValueError(f"A must have a row for each sample and {count} columns, not {A.shape}.")
+    return A
 
 
 def check_loss_count(given: Sequence[Loss], columns: int) -> None:

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sapalm_lib.results import archive, file_format, plots
-from sapalm_lib.results.decoding import ColumnLosses, Offsets, predictions
+from sapalm_lib.results.decoding import ColumnLosses, Offsets, as_features, predictions
 from sapalm_lib.results.file_format import Contents
 from sapalm_lib.results.labels import Labels
 from sapalm_lib.results.trajectory import Point, Trajectory
@@ -176,18 +176,24 @@ class Iterate:
         """The scale-free measure that ``tol`` bounds, taken with the run's own step."""
         return self._point.stationarity
 
-    def predict(self, rows: ArrayLike, cols: ArrayLike, *, raw: bool = False) -> Array:
-        """Return a factorization's fitted values of the cells (rows[i], cols[i]).
+    def predict(self, rows: Any, cols: ArrayLike | None = None, *, raw: bool = False) -> Array:
+        """Return a factorization's fitted cells (rows[i], cols[i]), or a regression's predictions.
 
         Parameters
         ----------
         rows, cols : int or arrays of int
             The positions of the cells. They broadcast, so ``*np.ix_(rows, cols)`` gives a whole
-            block.
+            block. For a ``Regression``, pass only a matrix of features with a row for each sample.
+            A DataFrame's columns are matched by name, if those of the fit had names.
         raw : bool
-            By default, each column's loss turns its prediction into a value, such as a label, a
-            level or a mean count. With True it does not, and ``cols`` are columns of Y.
+            By default, the loss turns each prediction into a value, such as a label, a level or a
+            mean count. With True it does not, and ``cols`` are columns of Y.
         """
+        if ("x" in self._variables) != (cols is None):
+            raise TypeError("predict takes A for a Regression, and rows and cols for factors.")
+        if cols is None:
+            u = as_features(rows, len(self.x), self._labels) @ self.x + self.intercept
+            return np.asarray(u) if checks.flag("raw", raw) else self._decoded(u)
         decoder = None if checks.flag("raw", raw) else self._decoder
         rows = checks.positions("rows", rows, self.X.shape[1])
         cols = checks.positions("cols", cols, len(decoder.kinds) if decoder else self.Y.shape[1])
@@ -202,6 +208,14 @@ class Iterate:
         if decoder is None:
             return predict(rows, cols)
         return np.asarray(decoder.decode(predict, rows.ravel(), cols.ravel()).reshape(rows.shape))
+
+    def _decoded(self, u: Array) -> Array:
+        if self._decoder is None:
+            raise ValueError(
+                "This result holds no loss, since it is not a Regression's or was saved by an "
+                "earlier version. Pass raw=True, and give the answer to the loss's decode."
+            )
+        return self._decoder.labelled(self._decoder.losses[0].decode(u), np.zeros(len(u), int))
 
 
 class Result(Iterate):

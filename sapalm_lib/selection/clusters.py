@@ -15,7 +15,7 @@ _FAR = 0.5  # their mean distance, between unit vectors, beyond which it is an o
 class Recurring(NamedTuple):
     """The clusters of the components."""
 
-    Y: Array  # the median of each, of unit length
+    Y: Array  # the centre of each, of unit length
     stability: float
 
 
@@ -35,17 +35,19 @@ def recurring(restarts: list[Restart], are_counts: bool) -> Recurring:
     is_typical[:rank] = True  # the best fit's, so that no cluster lacks one
     labels = _cluster(points, is_typical, rank)
 
-    medians = []
+    # A median would be 0 for a rare word, and so rule out a count that has been seen.
+    centre = np.mean if are_counts else np.median
+    centres = []
     for label in range(rank):
         members = components[is_typical & (labels == label)]
-        medians.append(np.median(members, axis=0) if len(members) else components[label])
+        centres.append(centre(members, axis=0) if len(members) else components[label])
     if rank == 1:
         stability = 1 - distances.mean()
     elif len(set(labels)) < rank:  # the data have fewer directions than that
         stability = 0.0
     else:
         stability = silhouette_score(distances, labels, metric="precomputed")
-    return Recurring(_unit(np.array(medians)), float(stability))
+    return Recurring(_unit(np.array(centres)), float(stability))
 
 
 def _cluster(points: Array, is_typical: Array, rank: int) -> Array:

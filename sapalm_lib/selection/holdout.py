@@ -33,6 +33,7 @@ from sapalm_lib.utils.arrays import Array
 Validation = float | Sequence[ArrayLike]  # a share, or (rows, cols, values)
 
 _PIECE = 2**18  # cells that are scored at once
+_LEAST_SHARE = 0.1  # of what a count's row and column suggest, since fits predict exact zeros
 _LEAST_PREDICTION = 1e-7  # as a share of the cell
 
 
@@ -76,6 +77,20 @@ class Split:
             return LowRankProblem(self._whole.data, CorrectedLayout(self._as_matrix, model))
         return LowRankProblem(self._whole.data, ObservedLayout(self.seen, model))
 
+    @functools.cached_property
+    def _means(self) -> list[Array]:
+        """Of the training cells in each row, and in each column."""
+        cells = self._seen
+        return [
+            np.bincount(places, cells.values, size) / np.bincount(places, None, size).clip(1)
+            for places, size in zip((cells.rows, cells.columns), cells.shape, strict=True)
+        ]
+
+    def _by_margins(self, rows: Array, columns: Array) -> Array:
+        """The prediction of these cells, if rows and columns were independent."""
+        of_rows, of_columns = self._means
+        return np.asarray(of_rows[rows] * of_columns[columns] / (of_columns.mean() or 1))
+
     def scores(self, fit: Iterate) -> dict[str, float]:
         """The mean loss and the RMSE of the held-out cells."""
         raw = functools.partial(fit.predict, raw=True)
@@ -88,7 +103,8 @@ class Split:
                     return {"loss": math.inf, "rmse": math.inf}
                 a = cells.values[where]
                 if isinstance(loss, Divergence):  # one unforeseen count must not cost infinity
-                    u = np.maximum(u, _LEAST_PREDICTION * a)
+                    usual = self._by_margins(cells.rows[where], cells.columns[where])
+                    u = np.maximum(u, np.maximum(_LEAST_SHARE * usual, _LEAST_PREDICTION * a))
                 w = cells.weights[where] if len(cells.weights) else np.ones(len(a))
                 total_loss += float(w @ loss.value(u, a))
                 loss_weight += float(w.sum())

@@ -13,7 +13,7 @@ from sapalm_lib import prox
 from sapalm_lib.problems.factorization.low_rank import LowRankProblem
 from sapalm_lib.problems.factorization.statement import Factorization
 from sapalm_lib.prox.base import Regularizer
-from sapalm_lib.prox.on_entries import checked_regularizer
+from sapalm_lib.prox.on_entries import Convex, checked_regularizer
 from sapalm_lib.results.result import ConvergenceWarning, Iterate, Result, final_iterate
 from sapalm_lib.selection.holdout import Split, Validation, folds_of, held_out
 from sapalm_lib.solver.solve import solve
@@ -49,6 +49,7 @@ def cross_validate(
         penalty is NaN.
     reg : function (penalty)
         It turns a penalty into the regularizer for both factors, or into a pair (reg_x, reg_y).
+        A nonnegative factor stays so.
     folds : int
         The number of parts into which the cells are divided. Each part is held out once.
     seed : int, optional
@@ -66,7 +67,11 @@ def cross_validate(
     problem = _checked(problem, options)
     seed = checks.seed("seed", seed)
     ranks = [problem.rank] if ranks is None else checked_ranks(ranks)
-    steps = {math.nan: problem.layout.model.regs} if penalties is None else _steps(penalties, reg)
+    steps = (
+        {math.nan: problem.layout.model.regs}
+        if penalties is None
+        else _steps(problem, penalties, reg)
+    )
     rows = [
         {"rank": rank, "penalty": penalty, **split.scores(fit)}
         for split in folds_of(problem, checks.integer("folds", folds, 2), seed)
@@ -100,6 +105,7 @@ def path(
         The penalties to try, in any order.
     reg : function (penalty)
         It turns a penalty into the regularizer for both factors, or into a pair (reg_x, reg_y).
+        A nonnegative factor stays so.
     validation : float or (rows, cols, values)
         The share of the observed cells to hold out, or else the positions and values of the cells
         to score. Those are left out of the fit if the problem has them.
@@ -118,7 +124,7 @@ def path(
     """
     problem = _checked(problem, options)
     seed = checks.seed("seed", seed)
-    steps = _steps(penalties, reg)
+    steps = _steps(problem, penalties, reg)
     split = held_out(problem, validation, seed)
     rows = []
     for penalty, fit in _follow(split, problem.rank, steps, seed, options):
@@ -207,7 +213,9 @@ def _listed(name: str, values: Iterable[Number]) -> list[Number]:
     return listed
 
 
-def _steps(penalties: Iterable[float], reg: RegularizerFor) -> dict[float, Regularizers]:
+def _steps(
+    problem: Factorization, penalties: Iterable[float], reg: RegularizerFor
+) -> dict[float, Regularizers]:
     """The regularizers for each penalty, the largest first."""
     if not callable(reg):
         raise TypeError(f"reg must be a function of the penalty, such as prox.L1, not {reg!r}.")
@@ -217,8 +225,28 @@ def _steps(penalties: Iterable[float], reg: RegularizerFor) -> dict[float, Regul
         made = reg(penalty)
         pair = made if isinstance(made, tuple) else (made, made)
         reg_x, reg_y = (checked_regularizer("What reg returns", one) for one in pair)
-        steps[penalty] = reg_x, reg_y
+        own_x, own_y = problem.layout.model.regs
+        steps[penalty] = _within(own_x, reg_x), _within(own_y, reg_y)
     return steps
+
+
+def _within(own: Regularizer, new: Regularizer) -> Regularizer:
+    """The new regularizer, with the nonnegativity of the problem's own. Others cannot be kept."""
+    if _is_constraint(new) or not _is_constraint(own):
+        return new
+    is_convex_pair = isinstance(own, Convex) and isinstance(new, Convex)
+    if is_convex_pair and own.parameter_table(1)[0, 2:].tolist() == [0, math.inf]:
+        return prox.NonNegative(*new.parameter_table(1)[0, :2].tolist())
+    warnings.warn(
+        f"The search replaces the constraint {own} with a penalty. To keep it, pass a reg that "
+        "returns it for that factor, as one of a pair (reg_x, reg_y).",
+        stacklevel=4,
+    )
+    return new
+
+
+def _is_constraint(reg: Regularizer) -> bool:
+    return reg.selects or not (reg.traits.allows_negative and reg.traits.allows_huge)
 
 
 def _follow(

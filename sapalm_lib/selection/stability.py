@@ -81,8 +81,8 @@ def consensus(
         - ``error`` is the root of twice the loss of the consensus fit.
         - ``best`` marks the rank beyond which only noise is explained, if that rank is fairly
           stable. Otherwise it marks the largest rank up to there that is about as stable as any.
-        - ``fit`` is the consensus fit. Its ``Y`` has the clusters' medians, of unit length and the
-          heaviest first, and its ``X`` is fitted to those.
+        - ``fit`` is the consensus fit. Its ``Y`` has the clusters' medians (for counts, their
+          means), of unit length and the heaviest first, and its ``X`` is fitted to those.
     """
     if loss not in (SQUARED, KL()):
         raise ValueError(f"loss must be losses.Squared() or losses.KL(), not {loss!r:.80}.")
@@ -157,6 +157,8 @@ def _best(table: pd.DataFrame, problem: LowRankProblem) -> int:
 
     Otherwise it is the largest rank up to there that is about as stable as any.
     """
+    is_lower = table["rank"] < min(problem.layout.shape)  # the full rank fits any noise exactly
+    table = table[is_lower] if is_lower.any() else table
     ranks, stability = table["rank"].to_numpy(), table["stability"].to_numpy()
     last = _last_with_signal(ranks, table["error"].to_numpy() ** 2, problem)
     if last < len(table) - 1 and stability[last] >= _FAIRLY_STABLE:

@@ -65,7 +65,7 @@ def signatures(data: object) -> dict[str, Signature]:
 
 def adapted(compiled: Mapping[str, Function], data: object) -> dict[str, tuple[Function, Record]]:
     """For ``oracle.bound``: the adapter of each of these functions, and its first argument."""
-    adapters = value, gradient, stochastic_gradient, block_lipschitz
+    adapters: list[Function] = [value, gradient, stochastic_gradient, block_lipschitz]
     return {
         name: (adapter, WithData(jit.address(compiled[name], signature), data))
         for adapter, (name, signature) in zip(adapters, signatures(data).items(), strict=True)

@@ -38,7 +38,7 @@ def checkpointed_fit(
     atomic_files.check_writable(path)
     path = path.absolute()
     identity = problem.identity()
-    stopping = StopWhenStationary(settings.tol)
+    stopping = StopWhenStationary(settings.tol, settings.is_accelerated)
     if path.exists():
         saved, state = _read(path)
         _check_problem(path, problem, identity, saved, state)
@@ -201,7 +201,8 @@ def _check_problem(
     differences = [name for name, part in identity.items() if state.problem.get(name) != part]
     if not differences:  # a user's functions can be compared only by what they give
         x = problem.start(result_of(saved), np.random.default_rng(0), False, 1)
-        slack = 1e-4 if x.dtype == np.float32 else 1e-9
+        is_single = any(part.dtype == np.float32 for part in saved.variables.values())
+        slack = 1e-4 if is_single else 1e-9
         floor = slack * problem.scale**2
         if not math.isclose(problem.value(x, 1), saved.objective, rel_tol=slack, abs_tol=floor):
             differences = ["objective"]

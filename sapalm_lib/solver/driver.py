@@ -26,6 +26,13 @@ class Pause(ABC):
     def take(self) -> None:
         """Called at every pause, whoever asked for it, and at the end of the fit."""
 
+    def descend(self, least: float) -> bool | None:
+        """Before a fit stops: whether it could lower the objective by so much, and has done so.
+
+        None if it has no way of its own to tell.
+        """
+        return None
+
     def state(self) -> dict[str, Any]:
         """What a checkpoint keeps of it."""
         return {}

@@ -37,8 +37,7 @@ class Fit:
         x = problem.start(init, start_rng, settings.accelerate, settings.threads)
 
         step, noise = settings.step, settings.noise
-        # A second sweep over one noisy gradient would only fit the noise.
-        mode = Mode.ACCELERATED if settings.accelerate and steps.is_exact(noise) else Mode.PLAIN
+        mode = Mode.ACCELERATED if settings.is_accelerated else Mode.PLAIN
         rngs = rng.spawn(settings.threads)
         plan = Plan(mode, settings.schedule, settings.threads, rngs, step, noise)
         workers = problem.workers(x, plan)

@@ -24,8 +24,8 @@ class Sizes(NamedTuple):
     """Each is the root of twice an amount of the objective."""
 
     unit: float  # what stationarity is measured against
-    typical: float  # the whole, if each part were as large as the median one
     rounding: float  # a step this long could be due to rounding alone
+    typical: float = math.inf  # the unit, if each part of x were as large as the median one
 
 
 class Problem(ABC):
@@ -80,7 +80,7 @@ class Problem(ABC):
 
     @abstractmethod
     def sizes(self, x: Array, threads: int) -> Sizes:
-        """How large x is, with and without its dominant parts."""
+        """What the steps at x are measured against."""
 
     def pauses(self, run: Run, plan: Plan, rng: np.random.Generator) -> list[Pause]:
         """What is to be done to the whole iterate now and then. The paper's method needs none."""
@@ -113,15 +113,6 @@ class Problem(ABC):
 
     def _repr_html_(self) -> str:
         return escaping.as_html(type(self).__name__, self.summary())
-
-
-def typical_share(squares: Array) -> float:
-    """The median part over the root mean square one, of those that are not zero."""
-    positive = squares[squares > 0]
-    if not len(positive):
-        return 1.0
-    middle = (len(positive) - 1) // 2
-    return min(math.sqrt(np.partition(positive, middle)[middle] / positive.mean()), 1.0)
 
 
 def stationarity(problem: Problem, x: Array, rule: StepRule, threads: int) -> float:

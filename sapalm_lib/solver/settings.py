@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from sapalm_lib.results.result import Iterate
-from sapalm_lib.steps import Noise, Step
+from sapalm_lib.steps import Noise, Step, is_exact
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +26,11 @@ class Settings:
     callback: Callable[[Iterate], object] | None = None
     progress: bool | str | None = False
     keeps_history: bool = True  # which a callback needs too
+
+    @property
+    def is_accelerated(self) -> bool:
+        """A second sweep over one noisy gradient would only fit the noise."""
+        return self.accelerate and is_exact(self.noise)
 
     def shown(self) -> dict[str, object]:
         """Those that shape a fit, as numbers and text. Results and checkpoints hold them."""

@@ -52,8 +52,8 @@ def solve(
     max_epochs : int
         The most epochs to run.
     tol : float
-        The fit stops once ``result.stationarity`` is at most this. It goes further where a few
-        rows, columns or variables dwarf the rest. With 0 it runs exactly ``max_epochs``.
+        The fit stops once ``result.stationarity`` is at most this, unless the objective can still
+        fall by much, as on ill-conditioned data. With 0 it runs exactly ``max_epochs``.
     max_seconds : float, optional
         A limit on the time that this call adds to ``result.seconds``.
     seed : int, optional
@@ -135,7 +135,9 @@ def solve(
 
     with parallel.fitting(settings.threads):
         if checkpoint is None:
-            fit = Fit(problem, settings, StopWhenStationary(settings.tol), init)
+            fit = Fit(
+                problem, settings, StopWhenStationary(settings.tol, settings.is_accelerated), init
+            )
         else:
             path = checks.path("checkpoint", checkpoint)
             has_seed = seed is not None
@@ -200,8 +202,9 @@ def _warn_of_budget(result: Result, tol: float) -> None:
     reason = f"above tol={tol:g}."
     if result.stationarity <= tol:
         reason = (
-            f"which is below tol={tol:g} only because a few rows, columns or variables dwarf the "
-            "rest. The rest are still moving, and would settle sooner on a common scale."
+            f"which is below tol={tol:g}, although the objective can still fall. The steps are "
+            "short because the problem is ill-conditioned, or a Lipschitz constant is too large. "
+            "Centre the data, put its columns on a common scale, or tighten block_lipschitz."
         )
     message = (
         f"The fit reached {result.status} with stationarity {result.stationarity:.1e}, {reason} "

@@ -13,7 +13,7 @@ import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,18 @@ def digest(function: object) -> str:
         waiting += named
     texts = sorted(_described[thing][0] for thing in reached)
     return hashlib.sha256("".join(texts).encode() + _COMPILER_SOURCE).hexdigest()[:12]
+
+
+def snapshot(function: FunctionType) -> FunctionType:
+    """A copy that later changes to its globals, and to its enclosing variables, do not reach."""
+
+    def kept(value: object) -> object:
+        return value.copy() if isinstance(value, np.ndarray) else value
+
+    names = {"__name__", *(name for code in _codes(function.__code__) for name in code.co_names)}
+    values = {name: kept(value) for name, value in function.__globals__.items() if name in names}
+    cells = tuple(CellType(kept(cell.cell_contents)) for cell in function.__closure__ or ())
+    return FunctionType(function.__code__, values, function.__name__, function.__defaults__, cells)
 
 
 def note_definition(function: Any) -> None:

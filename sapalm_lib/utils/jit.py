@@ -172,31 +172,39 @@ def library_function(function: F) -> F:
     return _defined(function, fastmath=_REORDERED)
 
 
-def compile_user(function: Any, role: str, signature: Signature, checked: bool = False) -> Function:
-    """Compile a user's function, with bounds checks or without, or say briefly why not.
+def frozen(function: Any, role: str) -> Any:
+    """A user's function with the values that its globals have now, which a pickle of it keeps.
 
-    A plain function is compiled afresh, with the globals it sees now. One that the user has
-    given to numba is compiled once, as they would expect.
+    One that the user has given to numba is frozen once, and so compiled once, as they would expect.
     """
     if numba.config.DISABLE_JIT:
         _refuse_to_interpret()
     if isinstance(function, Compiled):
         return function
-    if not is_jitted(function):
-        return _compile(function, role, signature, boundscheck=checked)
+    known = _known(function) if is_jitted(function) else {}
+    if "frozen" not in known:
+        plain = getattr(function, "py_func", function)
+        if not inspect.isfunction(plain):
+            raise TypeError(f"{role} must be a Python function, not {type(plain).__name__}.")
+        fastmath = getattr(function, "targetoptions", {}).get("fastmath", False)
+        made = known["frozen"] = numba.njit(fastmath=fastmath)(edits.snapshot(plain))
+        _known(made)["frozen"] = made
+    return known["frozen"]
+
+
+def compile_user(function: Any, role: str, signature: Signature, checked: bool = False) -> Function:
+    """Compile a user's function, with bounds checks or without, or say briefly why not."""
+    function = frozen(function, role)
+    if isinstance(function, Compiled):
+        return function
     builds = _known(function)
     if (signature, checked) not in builds:
-        options = {
-            "fastmath": function.targetoptions.get("fastmath", False),
-            "boundscheck": checked,
-        }
+        options = {"fastmath": function.targetoptions["fastmath"], "boundscheck": checked}
         builds[signature, checked] = _compile(function.py_func, role, signature, **options)
     return cast(Function, builds[signature, checked])
 
 
-def _compile(plain: object, role: str, signature: Signature, **options: object) -> Function:
-    if not inspect.isfunction(plain):
-        raise TypeError(f"{role} must be a Python function, not {type(plain).__name__}.")
+def _compile(plain: Function, role: str, signature: Signature, **options: object) -> Function:
     try:
         return cast(Function, numba.njit(signature, **_OPTIONS | options)(plain))
     except Exception as error:  # numba raises many unrelated types

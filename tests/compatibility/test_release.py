@@ -64,6 +64,8 @@ def test_a_public_name_takes_the_arguments_that_it_took(release, name):
     now = record.parameters(thing)
     for parameter in now + released:  # a class as a default may have moved within its public module
         parameter[2] = re.sub(r"(<class 'sapalm_lib\.\w+)\.\w+(?=\.)", r"\1", parameter[2])
+    for p, now_p in zip(released, now, strict=False):  # an argument may become optional
+        p[2] = now_p[2] if "_empty" in p[2] else p[2]
     positional = [p for p in released if p[1] != "KEYWORD_ONLY" and p[1] != "VAR_KEYWORD"]
     assert now[: len(positional)] == positional
     assert all(p in now for p in released)

@@ -5,7 +5,18 @@ import threading
 import numba
 import numpy as np
 import pytest
-from reference import SCHEDULES, Quadratic, factors, planted, quadratic_gradient, run, soft, with_l1
+from reference import (
+    ROOT,
+    SCHEDULES,
+    Quadratic,
+    factors,
+    planted,
+    python,
+    quadratic_gradient,
+    run,
+    soft,
+    with_l1,
+)
 from sklearn.linear_model import Lasso, LogisticRegression
 
 import sapalm_lib as sp
@@ -293,3 +304,48 @@ def test_the_functions_see_every_kind_of_number_in_the_data():
 
     problem = sp.Composite([0.0], [1], value=value, gradient=gradient, block_lipschitz=1, data=data)
     assert sp.solve(problem).x[0] == pytest.approx(centre.py_func(data), rel=1e-7)
+
+
+def test_a_copy_keeps_the_globals_that_the_problem_was_made_with(monkeypatch):
+    monkeypatch.setitem(globals(), "CENTRE", 3.0)
+
+    def value(x, data):
+        return 0.5 * (x[0] - CENTRE) ** 2  # noqa: F821
+
+    def gradient(j, x, data, out):
+        out[0] = x[0] - CENTRE  # noqa: F821
+
+    ridge = prox.Separable(lambda w: 0.5 * CENTRE * w * w, lambda v, s: v / (1 + s * CENTRE))  # noqa: F821
+    problem = sp.Composite([0], [1], value=value, gradient=gradient, block_lipschitz=1, regs=ridge)
+    monkeypatch.setitem(globals(), "CENTRE", 100.0)
+    fit = "print(sp.solve(pickle.loads(bytes.fromhex(sys.argv[1]))).x[0])"
+    done = python(
+        ROOT, "-c", f"import pickle, sys, sapalm_lib as sp; {fit}", pickle.dumps(problem).hex()
+    )
+    assert float(done.stdout) == pytest.approx(3 / 4)
+
+
+def test_a_function_that_writes_to_the_data_is_refused_and_changes_nothing():
+    def gradient(j, x, data, out):
+        data[0][:] -= x
+        out[:] = -data[0]
+
+    target = np.arange(3.0)
+    options = {"value": lambda x, data: 0.0, "block_lipschitz": 1, "data": (target,)}
+    with pytest.raises(ValueError, match="writes to data"):
+        sp.Composite(np.ones(3), [3], gradient=gradient, **options)
+    assert target.tolist() == [0, 1, 2]
+
+
+def test_a_regularizer_may_take_only_vectors_of_its_own_length():
+    def second_row(x):
+        return np.abs(x.reshape(2, 2)[1]).sum()
+
+    def shrink(v, step):
+        for i in 2, 3:
+            v[i] = math.copysign(max(abs(v[i]) - step, 0), v[i])
+
+    fit = sp.solve(
+        sp.Regression(2 * np.eye(4), np.full(4, 6), reg=prox.Coupled(second_row, shrink))
+    )
+    np.testing.assert_allclose(fit.x, [3, 3, 2, 2], rtol=1e-3)

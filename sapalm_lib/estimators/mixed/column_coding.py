@@ -33,6 +33,8 @@ class ColumnCoding:
 
     example: Any = None  # a cell, if they are decimals, periods, dates or times of day
     stored_as: Any = None  # the column's dtype, where that is not the dtype of its quantities
+    most = np.inf  # that a decoded number may be
+    is_guessed_binary = False  # whether its numbers were only seen to be 0 or 1
 
     def __init__(self, name: Hashable, cells: pd.Series, loss: Loss | None) -> None:
         self.name = name
@@ -74,7 +76,7 @@ class ColumnCoding:
                     f"{seen.iloc[0]!r} in row {row_label(seen, 0)}. Convert it."
                 )
             out[present] = (as_numbers(self.name, seen) - self.centre) / self.scale
-        return out
+        return np.rint(out.clip(0, 1)) if self.is_guessed_binary else out
 
     def rebuilt(self, values: Array) -> pd.Series:
         """A column like the one in the fit, for the loss's decoded values."""
@@ -114,7 +116,7 @@ class ColumnCoding:
         return self.levels[codes].to_numpy()
 
     def _quantities(self, values: Array, dtype: Any) -> Any:
-        values = np.maximum(values * self.scale + self.centre, self.least)
+        values = np.clip(values * self.scale + self.centre, self.least, self.most)
         if self.dtype.kind in "mM":
             microseconds = np.rint(values * 1e6).astype("int64")
             times: Any = pd.Index(microseconds.view(f"{self.dtype.kind}8[us]"))
@@ -135,9 +137,12 @@ class ColumnCoding:
         values = as_numbers(self.name, seen)
         if (values >= 0).all():
             self.least = 0.0
+        distinct = np.unique(values)
+        if 0 < 2 * len(distinct) <= len(values) and (distinct == np.rint(distinct)).all():
+            self.least, self.most = distinct[[0, -1]]  # whole numbers that recur are a scale
         if loss is None:
-            is_binary = seen.dtype.kind in "iuf" and set(np.unique(values)) == {0, 1}
-            loss = losses.Logistic() if is_binary else losses.Squared()
+            self.is_guessed_binary = seen.dtype.kind in "iuf" and set(distinct) == {0, 1}
+            loss = losses.Logistic() if self.is_guessed_binary else losses.Squared()
         if loss.is_residual and len(values):
             self.centre, self.scale = _moments(values, robust=not isinstance(loss, losses.Squared))
         return loss

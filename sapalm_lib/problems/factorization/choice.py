@@ -1,6 +1,9 @@
 """Which kernel fits a model to its data. A new kernel is one more case here."""
 
+import dataclasses
 import math
+
+import numpy as np
 
 from sapalm_lib.inputs.column_losses import losses_for_cells
 from sapalm_lib.inputs.data import Data
@@ -18,6 +21,7 @@ from sapalm_lib.tuned.factors.model import Model
 from sapalm_lib.tuned.observed.layout import ObservedLayout
 from sapalm_lib.tuned.observed.observed_cells import ObservedCells
 
+_LEAST_SPREAD = 1e-3  # as a share of the norm, for a fit in float32
 _FEWEST_CELLS = 4096  # in a smaller matrix, setting up the corrections takes as long as they save
 _MOST_FILLED = 1 / 3  # of the cells; filling more holes costs more epochs than it saves time
 _LEAST_FOR_WORKING_SET = 2e7  # multiply-adds, beside which a new fit costs little to set up
@@ -26,7 +30,14 @@ _LEAST_FOR_WORKING_SET = 2e7  # multiply-adds, beside which a new fit costs litt
 def choose_layout(data: Data, model: Model) -> Layout:
     """The layout of the fastest kernel that takes these data and this model."""
     check_loss_count(model.losses, data.shape[1])
+    layout = _fastest(data, model)
+    # A mean that dwarfs the variation would take up all the digits of float32's products.
+    if layout.dtype == np.float32 and 0 < layout.spread < _LEAST_SPREAD * layout.norm:
+        return _fastest(dataclasses.replace(data, A=data.A.astype(np.float64)), model)
+    return layout
 
+
+def _fastest(data: Data, model: Model) -> Layout:
     # Counts: only the positive cells, by multiplicative updates.
     if loss := divergence_of(model):
         return DivergenceLayout(data.laid_out(Counts, loss), loss, model)

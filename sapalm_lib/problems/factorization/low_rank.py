@@ -11,7 +11,7 @@ from sapalm_lib.prox.base import VECTOR
 from sapalm_lib.results.decoding import Offsets
 from sapalm_lib.results.labels import Labels
 from sapalm_lib.solver.driver import Pause, Run
-from sapalm_lib.solver.problem import Problem, Sizes, typical_share
+from sapalm_lib.solver.problem import Problem, Sizes
 from sapalm_lib.solver.state import VIOLATION
 from sapalm_lib.solver.workers import Mode, Plan, Workers
 from sapalm_lib.steps import LONGEST_STEP, StepRule
@@ -21,7 +21,6 @@ from sapalm_lib.tuned.factors.model import dead_components
 from sapalm_lib.tuned.factors.svd import leading_singular
 from sapalm_lib.utils import checks, memory, parallel
 from sapalm_lib.utils.arrays import Array
-from sapalm_lib.utils.wide import squared_lengths
 
 
 class Source(Protocol):
@@ -107,11 +106,8 @@ class LowRankProblem(Problem):
         return measures
 
     def sizes(self, x: Array, threads: int) -> Sizes:
-        """The parts are the rows of X.T @ Y, or its columns, whichever are more uneven."""
-        X, Y = self.layout.factors(x)
-        share = min(typical_share(squared_lengths(X, Y)), typical_share(squared_lengths(Y, X)))
         rounding = (1e-6 if self.layout.dtype == np.float32 else 1e-12) * self.layout.norm
-        return Sizes(self.scale, share * self.layout.norm, rounding)
+        return Sizes(self.scale, rounding)
 
     def pauses(self, run: Run, plan: Plan, rng: np.random.Generator) -> list[Pause]:
         control = self.layout.control(run, plan)
@@ -149,7 +145,11 @@ class LowRankProblem(Problem):
         return {
             "shape": list(data.shape),
             "rank": model.rank,
-            "data": [self.layout.dtype.name, data.checksum, data.stored],
+            "data": [
+                getattr(self._source, "A", self.layout).dtype.name,
+                data.checksum,
+                data.stored,
+            ],
             "weights": data.weights,
             "loss": [loss.description for loss in each],
             "regs": [reg.description for reg in model.regs],

@@ -1,5 +1,6 @@
 """From the ``reg`` argument of a regression to its blocks."""
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -58,13 +59,29 @@ def _positions(what: str, columns: object, names: pd.Index) -> Array:
         raise ValueError(f"{what} must be a list, or a mask of length {count}, not {given.shape}.")
     if given.dtype == bool:
         return np.flatnonzero(given)
-    if given.dtype.kind not in "OU":
+    if given.dtype.kind not in "OU" and not _are_names(what, columns, given, names):
         return checks.positions(what, given, count) % count
     found = names.get_indexer_for(pd.Index(given))
     if (found < 0).any():
         unknown = [name for name in given.tolist() if name not in names]
         raise ValueError(f"{what} include {unknown[0]!r}, which A lacks. Pass names or positions.")
     return np.asarray(found)
+
+
+def _are_names(what: str, columns: object, numbers: Array, names: pd.Index) -> bool:
+    """Whether numbers stand for columns of those names. Otherwise they are positions."""
+    if names.equals(pd.RangeIndex(len(names))) or not pd.Index(numbers).isin(names).all():
+        return False
+    are_positions = numbers.dtype.kind in "iu" and (numbers < len(names)).all()
+    if isinstance(columns, pd.Index) or not are_positions:
+        return True
+    if set(names[numbers]) != set(numbers):
+        warnings.warn(
+            f"{what} are taken as positions, although A has columns of those names. For names, "
+            "pass a pandas Index, and for positions a mask.",
+            stacklevel=5,
+        )
+    return False
 
 
 def blocks_of(groups: list[Group], width: int, levels: int) -> tuple[Array, BlockRegularizers]:

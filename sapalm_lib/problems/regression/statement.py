@@ -12,15 +12,19 @@ from sapalm_lib.inputs import features
 from sapalm_lib.inputs.conversion import UserMatrix
 from sapalm_lib.losses.base import Loss
 from sapalm_lib.losses.divergences import Divergence
+from sapalm_lib.losses.for_labels import Binary
 from sapalm_lib.losses.for_numbers import Squared
 from sapalm_lib.problems.composite import Composite
+from sapalm_lib.problems.regression import remarks
 from sapalm_lib.problems.regression.groups import Group, Regs, blocks_of, checked_groups
 from sapalm_lib.prox.on_entries import NO_PENALTY
+from sapalm_lib.results.decoding import ColumnLosses
 from sapalm_lib.solver.driver import Pause, Run
 from sapalm_lib.solver.oracle import Functions
+from sapalm_lib.solver.problem import Sizes
 from sapalm_lib.solver.workers import Mode, Plan, Workers
 from sapalm_lib.steps import ADAPTIVE, Noise, StepRule
-from sapalm_lib.tuned.regression import plain
+from sapalm_lib.tuned.regression import newton, plain
 from sapalm_lib.tuned.regression.design import Design
 from sapalm_lib.tuned.regression.points import Fitted, Objective
 from sapalm_lib.tuned.regression.rounds import Rounds
@@ -105,6 +109,7 @@ class Regression(Composite):
     def workers(self, x: Array, plan: Plan) -> Workers:
         self._of.compile()
         if _goes_in_rounds(plan):
+            newton.apply_each(self.regs.penalties, x, x[:0])  # compile, off the clock
             return RoundWorker(self._of, x, self.scale, plan)
         return super().workers(x, plan)
 
@@ -143,6 +148,15 @@ class Regression(Composite):
     def as_stated(self, path: Array) -> Array:
         return self._table(path).reshape(path.shape)
 
+    def sizes(self, x: Array, threads: int) -> Sizes:
+        """Without a minimum to come closer to, any step counts as short beside the objective."""
+        sizes = super().sizes(x, threads)
+        has_no_minimum = remarks.lack_of_minimum(self._of, self._point_at(x, threads))
+        return sizes._replace(rounding=math.inf) if has_no_minimum else sizes
+
+    def remarks(self, x: Array) -> list[str]:
+        return remarks.about(self._of, self._point_at(x, self._latest.threads))
+
     def summary(self) -> dict[str, object]:
         return {
             "samples": self.A.shape[0],
@@ -169,6 +183,11 @@ class Regression(Composite):
     def _derive(self) -> None:
         """All that a pickle need not hold."""
         stated = set(vars(self))
+        is_signed = isinstance(self.loss, Binary) and bool((self.b == -1).any())
+        if isinstance(self.loss, Binary):
+            self.loss = self.loss.with_lower_label(-1 if is_signed else 0)
+        self.decoder = ColumnLosses([self.loss], 1)
+        self.decoder.signed[:] = is_signed
         count = self.A.shape[1]
         levels = self.loss.width
         groups = self._groups

@@ -69,6 +69,10 @@ class Recorder(Watcher, Pause):
             self._trajectory = Trajectory(self.evaluator, self._in_order(), self.scores)
         return self._trajectory
 
+    def previous(self) -> Record:
+        """The latest before this pause, or else the present iterate."""
+        return self._in_order()[-2:][0]
+
     def finite_trajectory(self) -> Trajectory:
         """Up to the last iterate that is finite, and has a finite objective."""
         records = [record for record in self._in_order() if np.isfinite(record.x).all()]

@@ -6,7 +6,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from sapalm_lib.results.trajectory import Point
+from sapalm_lib.results.trajectory import Point, Record
 from sapalm_lib.solver.driver import Pause, Run
 from sapalm_lib.solver.epochs import has_stalled
 from sapalm_lib.solver.hooks.recorder import Recorder
@@ -14,7 +14,9 @@ from sapalm_lib.solver.state import LEAST_DESCENT, THRESHOLD
 from sapalm_lib.solver.workers import EpochReport, Stop, Watcher
 from sapalm_lib.utils.arrays import Array
 
-_MOST_DOMINANCE = 10.0
+_REASONS_TO_LOOK = Stop.SIGNAL, Stop.MAX_EPOCHS, Stop.MAX_SECONDS
+_SLACK = 20.0  # times tol: the longest step, as a share of the root of twice the objective
+_LONGER = 64.0  # times the latest move, for the first trial beyond it
 
 
 class Stopping(Watcher, Pause):
@@ -28,7 +30,7 @@ class Stopping(Watcher, Pause):
 
     def take(self) -> None:
         run = self._run
-        if run.stop not in (Stop.SIGNAL, Stop.MAX_EPOCHS, Stop.MAX_SECONDS):
+        if run.stop not in _REASONS_TO_LOOK:
             return
         point = self._recorder.trajectory()
         if self._is_met(point):
@@ -46,39 +48,90 @@ class Stopping(Watcher, Pause):
 
 
 class StopWhenStationary(Stopping):
-    """For ``solve``: stop once stationarity is at most tol. A tol of 0 never does."""
+    """For ``solve``: stop once stationarity is at most tol, and that is borne out.
 
-    def __init__(self, tol: float) -> None:
+    A short step is not near the answer if the problem is ill-conditioned, or an L_j is loose. So
+    the step must also be short beside the objective, and no other way may find much more descent.
+    A tol of 0 never stops.
+    """
+
+    def __init__(self, tol: float, accelerate: bool) -> None:
         self._tol = tol
+        self._accelerate = accelerate
+        self._jumps: list[Record] = []  # where the latest has landed
 
     def arm(self, run: Run, recorder: Recorder) -> None:
         super().arm(run, recorder)
         self._stopping = self._shared.stopping
         self._stopping[THRESHOLD] = self._tol
 
+    def take(self) -> None:
+        run = self._run
+        if not self._tol or run.stop not in _REASONS_TO_LOOK:
+            return
+        point = self._recorder.trajectory()
+        if point.stationarity <= self._tol:
+            least = max(0.1 * self._tol * abs(point.objective), 0.5 * self._floor(point) ** 2)
+            with run.workers.clock.running():
+                if self._finds_descent(point, least):
+                    self._recorder.take()  # since x may have moved
+                    return
+        super().take()
+
+    def _finds_descent(self, point: Point, least: float) -> bool:
+        """Of so much. An accelerated fit goes there, and any other goes on by its own steps."""
+        for pause in self._run.pauses:
+            if (has_descended := pause.descend(least)) is not None:
+                return has_descended
+        further = self._further_along(point, least)
+        if further is not None and self._accelerate:
+            self._run.x[:] = further
+            self._jumps = [point.record._replace(x=further)]
+        elif further is not None:
+            self._stopping[THRESHOLD] *= 0.5
+        return further is not None
+
     def _is_met(self, point: Point) -> bool:
-        if not (self._tol > 0 and point.stationarity <= self._tol):
-            return False
-        return point.stationarity <= self._goal(point)
+        return point.stationarity <= self._tol and point.stationarity <= self._goal(point)
 
     def _tighten(self, point: Point) -> None:
-        if self._tol > 0:  # a check costs an epoch, so it must not come too soon again
-            goal = self._goal(point)
-            if self._stopping[THRESHOLD] > 2 * goal:
-                self._stopping[THRESHOLD] = goal
-            else:
-                self._stopping[THRESHOLD] *= max(0.9 * goal / point.stationarity, 0.5)
+        goal = self._goal(point)  # a check costs an epoch, so it must not come too soon again
+        if self._stopping[THRESHOLD] > 2 * goal:
+            self._stopping[THRESHOLD] = goal
+        else:
+            self._stopping[THRESHOLD] *= max(0.9 * goal / point.stationarity, 0.5)
 
     def _goal(self, point: Point) -> float:
-        """tol, or less where a few large parts of x would hide the progress of all the others.
-
-        A step is then measured against what is left to explain, or against a typical part.
-        """
+        """tol, or less where the objective is small beside the unit of stationarity."""
         problem, _, threads = self._recorder.evaluator
-        unit, typical, rounding = problem.sizes(point.record.x, threads)
-        left = math.sqrt(2 * max(point.objective, 0))
-        step = max(self._tol * _MOST_DOMINANCE * max(left, typical), rounding)
+        unit, _, typical = problem.sizes(point.record.x, threads)
+        left = math.sqrt(2 * abs(point.objective))
+        left = min(left, 0.5 * typical)  # since a user's f may hold any constant
+        step = max(_SLACK * self._tol * left, self._floor(point))
         return min(self._tol, step / unit) if unit else self._tol
+
+    def _floor(self, point: Point) -> float:
+        """A step so short that it ends even a fit whose minimum is 0."""
+        problem, _, threads = self._recorder.evaluator
+        unit, rounding, _ = problem.sizes(point.record.x, threads)
+        return max(0.01 * self._tol**2 * unit, rounding)
+
+    def _further_along(self, point: Point, least: float) -> Array | None:
+        """A point far beyond the latest move that is better by so much, if f's L_j may be loose."""
+        problem, _, threads = self._recorder.evaluator
+        if not problem.is_general:
+            return None
+        x = point.record.x
+        before = max([*self._jumps, self._recorder.previous()], key=lambda record: record.epoch)
+        move = _LONGER * (x - before.x)
+        best, lowest = x, point.objective
+        while True:
+            trial = x + move
+            objective = problem.repaired_value(trial, threads)
+            if not -math.inf < objective < lowest:
+                return best if lowest < point.objective - least else None
+            best, lowest = trial, objective
+            move *= 4
 
 
 class StopWhenStalled(Stopping):

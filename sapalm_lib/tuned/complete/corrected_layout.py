@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from sapalm_lib.inputs import compressed, triples
 from sapalm_lib.inputs.compressed import Compressed
@@ -12,7 +13,7 @@ from sapalm_lib.inputs.data import Data
 from sapalm_lib.inputs.triples import Triples
 from sapalm_lib.noise import Minibatch
 from sapalm_lib.prox.base import COMPONENT
-from sapalm_lib.results.decoding import ColumnLosses, Offsets
+from sapalm_lib.results.decoding import ColumnLosses, Offsets, predictions
 from sapalm_lib.solver.state import SharedState, new_shared_state
 from sapalm_lib.solver.threads import ThreadWorkers
 from sapalm_lib.solver.workers import Mode, Plan, Workers
@@ -27,12 +28,13 @@ from sapalm_lib.tuned.factors.layout import tile_blocks, widest
 from sapalm_lib.tuned.factors.matrices import filled_matrix
 from sapalm_lib.tuned.factors.matrix import Matrix
 from sapalm_lib.tuned.factors.model import SQUARED, Model
+from sapalm_lib.tuned.factors.refinement import ComponentMoves
 from sapalm_lib.tuned.factors.svd import Triplets, leading_singular
 from sapalm_lib.tuned.factors.tiles import OUTCOME
 from sapalm_lib.tuned.observed import parabola
 from sapalm_lib.tuned.observed.offset_layout import Held, OffsetLayout
 from sapalm_lib.utils import jit
-from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.arrays import Array, Sparse
 from sapalm_lib.utils.buffers import scratch
 
 
@@ -41,6 +43,20 @@ class Lists(NamedTuple):
 
     cells: Compressed  # with what their weights add to the usual one
     ways: Array
+
+
+class _Less:
+    """A matrix less a sparse one, for its SVD."""
+
+    def __init__(self, matrix: Matrix, cells: Sparse) -> None:
+        self._matrix = matrix
+        self._cells = cells
+        self.shape, self.dtype = matrix.shape, matrix.dtype
+        self.norm, self.typical_size = matrix.norm, matrix.typical_size
+
+    def multiply(self, F: Array, axis: int, threads: int) -> Array:
+        cells = self._cells if axis else self._cells.T
+        return np.asarray(self._matrix.multiply(F, axis, threads) - F @ cells)
 
 
 class CorrectedLayout(OffsetLayout):
@@ -111,11 +127,18 @@ class CorrectedLayout(OffsetLayout):
 
     def pack(self, X: Array, Y: Array, offsets: Offsets | None) -> Array:
         x = np.zeros(self._row_count * sum(self.shape), self.dtype)
-        self.fill(x, X, Y, offsets)
+        self.fill(x, X, Y, offsets or self._first_offsets())
         if self.model.offsets:
             of_x, of_y = self._rows(x)
             of_x[-1] = of_y[-2] = 1
         return x
+
+    def _first_offsets(self) -> Offsets | None:
+        """The columns' means, if they are so far apart that the factors would take them on."""
+        means = self.filled.means - self._centres
+        if not (self.model.offsets and means.std() > 2 * self.filled_matrix().typical_size):
+            return None
+        return Offsets(0.0, np.zeros(1), means)
 
     # The objective.
 
@@ -145,10 +168,37 @@ class CorrectedLayout(OffsetLayout):
         if name == "random":
             factors = starts.random(self.shape, self.matrix.typical_size, self.model, rng)
         else:
-            factors = starts.from_svd(self.filled_matrix(), self.model, rng, threads)
+            factors = self._from_svd(rng, threads)
         for axis, factor in enumerate(factors):  # no cell would ever move these
             factor[:, self._hole_counts(axis) == self.shape[1 - axis]] = 0
         return factors
+
+    def _from_svd(self, rng: np.random.Generator, threads: int) -> list[Array]:
+        matrix, model = self.filled_matrix(), self.model
+        triplets = leading_singular(matrix, model.rank, rng, threads)
+        X, Y = starts.from_triplets(
+            triplets, self.shape, matrix.typical_size, self.dtype, model, rng
+        )
+        sound = self._sound_components(matrix, triplets.values)
+        if sound == model.rank:
+            return [X, Y]
+        x = self.pack(X, Y, None)
+        self.project(x)
+        return list(self.factors(ComponentMoves(self, rng, threads).grown(x, sound)))
+
+    def _sound_components(self, matrix: Matrix, values: Array) -> int:
+        """How many singular pairs to trust.
+
+        Filling holes with means acts as noise. If that is most of the noise, it can hide weak
+        components that the data do have, and a fit that starts on it may never leave it.
+        """
+        if not self.filled.holes or len(values) < self.model.rank:
+            return self.model.rank
+        from_holes = (1 - self.share_observed) * matrix.centred_norm**2
+        if matrix.norm**2 - np.square(values).sum() > 2 * from_holes:
+            return self.model.rank
+        share_of_largest = max(sum(n**-0.5 for n in self.shape) ** 2, 3 / self.filled.holes)
+        return max(int((values**2 > 4 * share_of_largest * from_holes).sum()), 1)
 
     def filled_matrix(self) -> Matrix:
         if self.model.offsets:  # which take the columns' levels on
@@ -157,7 +207,10 @@ class CorrectedLayout(OffsetLayout):
 
     def residual(self, x: Array, count: int, rng: np.random.Generator, threads: int) -> Triplets:
         X, Y = (rows.astype(np.float64) for rows in self._rows(x))
-        return leading_singular(self.matrix, count, rng, threads, minus=(X, Y))
+        holes = self._exceptions.subset(self.filled.exceptions.weights == 0)
+        misfits = holes.values - self.mean - predictions(X, Y, None, holes.rows, holes.columns)
+        in_holes = scipy.sparse.csr_array((misfits, (holes.rows, holes.columns)), self.shape)
+        return leading_singular(_Less(self.matrix, in_holes), count, rng, threads, minus=(X, Y))
 
     # The kernel.
 

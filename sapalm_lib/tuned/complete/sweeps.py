@@ -95,6 +95,9 @@ def sweep_components(
         curvature = 0.0
         for piece in range(len(loss.G)):
             curvature = max(loss.squares[piece, k], curvature)
+            if rule.batch:  # no step may climb the far side of the batch's own parabola
+                steepest = 0.5 * weight * loss.G[piece, k, k] / rule.damping - rule.allowance
+                curvature = max(steepest, curvature)
         step = step_for(curvature, x, weight, rule)
         total += _descend(v, x, buffers.Gx[0], loss.P[k, loss.offset :], step.pull)
         if rule.sigma:

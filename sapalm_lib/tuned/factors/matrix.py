@@ -39,10 +39,10 @@ class Matrix(ABC):
         with np.errstate(over="ignore", invalid="ignore"):  # such cells are refused later
             within_columns = max(moments.squares - np.square(sums).sum() / rows, 0)
             between_rows = (moments.squared_row_sums - sums.sum() ** 2 / rows) / columns
-            self._centred_norm = math.sqrt(within_columns)
+            self.centred_norm = math.sqrt(within_columns)
             # The Frobenius norm, as it is and once row and column means are removed.
             self.norm = math.sqrt(moments.squares)
-            self.spread = math.sqrt(max(self._centred_norm**2 - between_rows, 0))
+            self.spread = math.sqrt(max(self.centred_norm**2 - between_rows, 0))
         self.means: Array = sums / rows  # of the columns, before any centring
 
     @property
@@ -95,7 +95,7 @@ class Matrix(ABC):
     def _norm_without(self, shift: Array) -> float:
         with np.errstate(over="ignore", invalid="ignore"):  # such cells are refused later
             of_means = math.sqrt(self.shape[0]) * float(np.linalg.norm(self.means - shift))
-        return math.hypot(self._centred_norm, of_means)
+        return math.hypot(self.centred_norm, of_means)
 
     def _cancels(self, shift: Array) -> bool:
         return self._norm_without(shift) < _LEAST_LEFT[self.dtype.name] * self.norm < math.inf

@@ -1,5 +1,6 @@
 """Moves that no block update makes: reviving, rescaling and untangling components."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from sapalm_lib.utils import parallel, wide
 from sapalm_lib.utils.arrays import Array
 
 _TRIAL_EPOCHS = 3
+_EASING = np.linspace(0.3, 0.97, 20).tolist()  # shares of a penalty that has killed components
 _SLIGHT_WORK = 1e8  # multiply-adds
 
 
@@ -55,17 +57,8 @@ class ComponentMoves:
         if self._revival_failed or not len(dead):
             return 0.0
         self._revival_failed = True
-        residual = layout.residual(x, len(dead), self._rng, self._threads)
-        if not len(residual.values):
-            return 0.0
-        factors = [F.astype(np.float64) for F in layout.factors(x)]
-        starts.place(factors, dead, residual, self._regs, self._rng)
-        trial = self._trial(factors, x)
-        run_epochs(
-            layout.workers, trial, StepRule(), Mode.ACCELERATED, self._threads, _TRIAL_EPOCHS
-        )
-        still_dead = dead_components(*layout.factors(trial))
-        if not np.isfinite(trial).all() or len(still_dead) >= len(dead):
+        trial = self._with_new(dead, x)
+        if trial is None or len(dead_components(*layout.factors(trial))) >= len(dead):
             return 0.0
         descent = layout.value(x, self._threads) - layout.value(trial, self._threads)
         if not descent > 0:
@@ -73,6 +66,38 @@ class ComponentMoves:
         x[:] = trial
         self._revival_failed = False
         return descent
+
+    def grown(self, x: Array, kept: int) -> Array:
+        """A start with x's first few components, and each later one from the residual before it."""
+        for factor in self._layout.factors(x):
+            factor[kept:] = 0
+        self._run(self._layout, x)
+        later = np.arange(kept, self._rank)
+        for rows in np.array_split(later, min(len(later), 8)):
+            trial = self._with_new(rows, x)
+            x = x if trial is None else trial
+        return x
+
+    def _with_new(self, rows: Array, x: Array) -> Array | None:
+        """x with these components from its residual, after a short trial."""
+        layout = self._layout
+        residual = layout.residual(x, len(rows), self._rng, self._threads)
+        if not len(residual.values):
+            return None
+        factors = [F.astype(np.float64) for F in layout.factors(x)]
+        starts.place(factors, rows, residual, self._regs, self._rng)
+        trial = self._trial(factors, x)
+        for share in _EASING:
+            regs = self._regs[0].eased(share), self._regs[1].eased(share)
+            if regs != self._regs:
+                eased = copy.copy(layout)
+                eased.model = layout.model._replace(regs=regs)
+                self._run(eased, trial)
+        self._run(layout, trial)
+        return trial if np.isfinite(trial).all() else None
+
+    def _run(self, layout: Layout, x: Array) -> None:
+        run_epochs(layout.workers, x, StepRule(), Mode.ACCELERATED, self._threads, _TRIAL_EPOCHS)
 
     def _rescale(self, x: Array) -> float:
         """Split each component's scale between X and Y so that the penalties are least."""

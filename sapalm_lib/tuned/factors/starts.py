@@ -54,10 +54,21 @@ def from_svd(matrix: Operator, model: Model, rng: np.random.Generator, threads: 
 
     Components that the SVD cannot supply are random.
     """
-    shape = matrix.shape
-    size, dtype = matrix.typical_size, matrix.dtype
+    shape, size, dtype = matrix.shape, matrix.typical_size, matrix.dtype
     triplets = leading_singular(matrix, model.rank, rng, threads)
     del matrix  # which frees one that was made for this start alone
+    return from_triplets(triplets, shape, size, dtype, model, rng)
+
+
+def from_triplets(
+    triplets: Triplets,
+    shape: tuple[int, int],
+    size: float,
+    dtype: np.dtype,
+    model: Model,
+    rng: np.random.Generator,
+) -> list[Array]:
+    """The same from those of a matrix of this shape, whose cells have this size."""
     factors = [np.zeros((model.rank, length), dtype) for length in shape]
     missing = place(factors, np.arange(model.rank), triplets, model.regs, rng)
     if len(missing):

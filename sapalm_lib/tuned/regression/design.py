@@ -18,6 +18,7 @@ UNIT_WEIGHTS = np.empty(0)
 _DENSE_CELL = 4
 _SPARSE_CELL = 16
 _MOST_PIECES = 16
+_ROWS = 4096  # that are copied at once
 _LARGEST_GRAM = 128  # variables of a block whose Gram matrix is formed
 
 
@@ -56,6 +57,18 @@ class Design:
         self.work = float(self.costs.sum())
         self._threads = parallel.default_count(self.work / 4)
         self.squares = self.mean_squares(self.variables, UNIT_WEIGHTS, self._threads)
+        if has_intercept:
+            self._clear_constant_columns(places, max(0.5 * float(np.finfo(A.dtype).eps), 1e-15))
+
+    def _clear_constant_columns(self, places: Array, rounding: float) -> None:
+        """Centring has left them nothing but rounding errors, which a fit would magnify."""
+        is_constant = np.sqrt(self.squares) < rounding * abs(np.append(self.means, 0))[places]
+        self.squares[is_constant] = 0
+        for c in places[is_constant]:
+            if isinstance(self._matrix, np.ndarray):
+                self._matrix[:, c] = 0
+            else:
+                self._matrix.data[self.columns.indptr[c] : self.columns.indptr[c + 1]] = 0
 
     @functools.cached_property
     def rows(self) -> Columns:
@@ -107,6 +120,25 @@ class Design:
     def mean_squares(self, variables: Array, weights: Array, threads: int) -> Array:
         """The diagonal of A.T @ diag(weights) @ A / n, for these variables."""
         return self._for_each(kernels.weighted_squares, variables, weights, threads)
+
+    def gram(self, variables: Array, weights: Array) -> Array:
+        """A.T @ diag(weights) @ A / n, for these variables."""
+        gram = np.zeros((len(variables), len(variables)))
+        roots = np.sqrt(weights if len(weights) else np.ones(self.size)).reshape(
+            -1, self.samples, 1
+        )
+        for level in np.unique(self.levels[variables]):
+            own = np.flatnonzero(self.levels[variables] == level)
+            places = self.columns.order[variables[own]] % self.width
+            if not isinstance(self._matrix, np.ndarray):
+                weighted = self._matrix[:, places].multiply(roots[level])
+                gram[np.ix_(own, own)] = (weighted.T @ weighted).toarray()
+                continue
+            for start in range(0, self.samples, _ROWS):
+                rows = slice(start, start + _ROWS)
+                weighted = self._matrix[rows, places] * roots[level, rows]
+                gram[np.ix_(own, own)] += weighted.T @ weighted
+        return np.asarray(gram / self.samples)
 
     def shares(self, offsets: Array) -> Array:
         """For each block, the largest eigenvalue of its Gram matrix over the trace."""

@@ -12,9 +12,9 @@ import numpy as np
 
 from sapalm_lib.solver.driver import Run
 from sapalm_lib.solver.hooks.control import Control, ControlState
-from sapalm_lib.solver.state import VIOLATION
+from sapalm_lib.solver.state import SIZE, VIOLATION
 from sapalm_lib.steps import StepRule
-from sapalm_lib.tuned.regression import anderson
+from sapalm_lib.tuned.regression import anderson, newton
 from sapalm_lib.tuned.regression.points import Fitted, Objective
 from sapalm_lib.tuned.regression.quadratic import NewtonModel
 from sapalm_lib.tuned.regression.tile_loop import RoundWorker
@@ -24,6 +24,9 @@ from sapalm_lib.utils.arrays import Array
 _EPOCHS = 4  # of a round
 _MOST_UNSURVEYED = 16  # passes over A that the rounds may cost between two looks at every block
 _SLOW = 0.02  # a round's descent over the one before, from which extrapolation pays
+_CRAWLING = 0.3  # the same ratio, from which a direct solve does
+_FIRST_DIRECT = 3 * _EPOCHS
+_SLIGHT_WORK = 3e7  # multiply-adds
 _FIRST_SHUFFLE = 6 * _EPOCHS
 _SHARES = 0.5, 0.2  # of a move that has gone too far, which are tried in turn
 _LEAST_FLOOR = 1e-5
@@ -70,8 +73,32 @@ class Rounds(Control):
             x[:] = point.x
         if self._chosen.has_choice and (signalled or self._is_survey_due()):
             self._choose_again(point)
+        self._begin_round(point, epoch)
+
+    def descend(self, least: float) -> bool:
+        """By a direct solve, if that adds little to the fit or the fit looks ill-conditioned."""
+        run = self._run
+        point = self._point_at(run.x)
+        blocks = newton.blocks_in_play(self._of, self._chosen, point.x)
+        spent = run.epoch * self._chosen.work.sum() + 4 * self._of.design.work
+        has_cancelled = point.survey(StepRule()).measures[SIZE].sum() > 200 * point.objective
+        is_doubtful = has_cancelled or run.epoch > 8 * _EPOCHS
+        allowance = _SLIGHT_WORK + (100 if is_doubtful else 0.1) * spent
+        if newton.work_of(self._of, blocks) > allowance:
+            return False
+        better = newton.improved(self._of, point, self._chosen, blocks)
+        if not better.objective < point.objective - least:
+            return False
+        run.x[:] = better.x
+        self._forget_steps()
+        if self._chosen.has_choice:
+            self._choose_again(better)
+        self._begin_round(better, run.epoch)
+        return True
+
+    def _begin_round(self, point: Fitted, epoch: int) -> None:
         self._set_out(point, point)
-        self.kept.keep(x, epoch, point.objective)
+        self.kept.keep(point.x, epoch, point.objective)
         self.kept.due = epoch + _EPOCHS
 
     def _retreat(self, epoch: int) -> bool:
@@ -142,11 +169,25 @@ class Rounds(Control):
         if not self.kept.descent > _SLOW * before:
             return point
         point = self._extrapolated(point)
+        if epoch >= _FIRST_DIRECT and self.kept.descent > _CRAWLING * before:
+            point = self._solved_directly(point, epoch)
         if self.kept.shuffled_at == self.kept.sound_epoch > 0 and self.kept.descent < 2 * before:
             self._shuffle(0, due=epoch + max(_FIRST_SHUFFLE, epoch // 2))
         elif epoch >= self.kept.shuffle_due:
             self._shuffle(epoch, due=epoch + 3 * _EPOCHS)
         return point
+
+    def _solved_directly(self, point: Fitted, epoch: int) -> Fitted:
+        """At most so often that it takes as long as the rounds between."""
+        blocks = newton.blocks_in_play(self._of, self._chosen, point.x)
+        round_work = 2 * _EPOCHS * self._chosen.work.sum() + 0.2 * _SLIGHT_WORK
+        period = newton.work_of(self._of, blocks) / round_work
+        if period == math.inf or epoch // _EPOCHS % math.ceil(period):
+            return point
+        better = newton.improved(self._of, point, self._chosen, blocks)
+        if point.objective - better.objective > self.kept.descent:
+            self._forget_steps()
+        return better
 
     def _shuffle(self, seed: int, due: int) -> None:
         """Columns with a common factor crawl in any fixed order. Others are best in their own."""
