@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
-from hypothesis import assume, given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from sklearn.linear_model import LassoLars
 
@@ -54,6 +54,9 @@ def assert_solved(problem, least):
 
 @settings(max_examples=25)
 @given(**CASES, intercept=st.booleans(), kind=st.integers(0, 3), is_sparse=st.booleans())
+@example(
+    seed=572831, collinearity=1e-4, mean=100, scales=1, intercept=False, kind=3, is_sparse=True
+)
 def test_a_regression_without_a_penalty_is_solved(intercept, kind, is_sparse, **case):
     A, signal, rng = table(**case)
     loss, b = [
@@ -71,7 +74,6 @@ def test_a_regression_without_a_penalty_is_solved(intercept, kind, is_sparse, **
 @settings(max_examples=25)
 @given(**CASES, shape=st.sampled_from([(150, 8), (30, 60)]), lam=st.sampled_from([1e-2, 1e-6]))
 def test_a_lasso_is_solved(lam, **case):
-    assume(case["shape"][0] > 30 or case["mean"] < 1e4)  # or else its Hessian is beyond float64
     A, signal, rng = table(**case)
     b = signal + 0.1 * rng.normal(size=len(A))
     problem = sp.Regression(A, b, reg=prox.L1(lam))
@@ -81,6 +83,8 @@ def test_a_lasso_is_solved(lam, **case):
 
 @settings(max_examples=15)
 @given(**CASES)
+@example(seed=456780, collinearity=0.014, mean=100, scales=1e3)
+@example(seed=309103, collinearity=0.0042, mean=1e4, scales=1e3)
 def test_nonnegative_least_squares_and_a_group_lasso_are_solved(**case):
     A, signal, rng = table(**case)
     b = A @ (rng.random(8) / A.std(axis=0)) + signal

@@ -25,8 +25,11 @@ def lack_of_minimum(of: Objective, point: Fitted) -> str | None:
             f"b has only one class or value, or lacks a level of {of.loss}, so the best intercept "
             "is infinite. Check b, and the loss's levels."
         )
-    scaled = Fitted(of, 2 * point.x, 1, 2 * point.predictions)
-    if point.x.any() and scaled.loss < point.loss and scaled.penalty <= point.penalty:
+    if not point.x.any() or of.regs.value(2 * point.x) > point.penalty:
+        return None
+    with np.errstate(over="ignore", invalid="ignore"):
+        rises = of.values(2 * point.predictions, 1) - of.values(point.predictions, 1)
+    if (rises <= 0).all() and rises.any():
         return (
             "The features separate the classes perfectly, so there is no minimum, and the "
             "coefficients only grow. Add a penalty, such as reg=prox.Ridge(0.01)."

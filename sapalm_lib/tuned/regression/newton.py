@@ -17,6 +17,7 @@ from sapalm_lib.utils.jit import kernel
 MOST_VARIABLES = 2000
 _OVERHEAD = 4e6  # multiply-adds take as long as the calls of NumPy
 _SPACING = 1e-5  # of the finite differences, as a share of a block's size
+_LEAST_PULL = 1e-7  # of a prox, as the same share
 _RIDGE = 1e-14  # on the Hessian's diagonal, since columns may be dependent
 _MOST_WORK = 1e10  # multiply-adds for the solves of one step
 _FLOOR = 1e-9  # of the loss's curvature, as a share of the safe one
@@ -68,10 +69,11 @@ def _descended(penalties: Penalties, H: Array, g: Array, start: Array) -> Array:
     sizes = np.diff(penalties.offsets)
     traces = np.add.reduceat(H.diagonal(), penalties.offsets[:-1])
     gammas = 1 / (len(sizes) * np.where(traces > 0, traces, 1.0))
-    gamma = gammas.repeat(sizes)
-    v = start - gamma * g
+    v = start - gammas.repeat(sizes) * g
     x = _proximal_point(penalties, v, gammas)
-    slopes = (v - x) / gamma
+    v, gammas = _resolved(penalties, v, x, gammas)
+    gamma = gammas.repeat(sizes)
+    slopes = (v - _proximal_point(penalties, v, gammas)) / gamma
     P = _jacobian(penalties, v, gammas)
 
     root = np.sqrt(gamma)
@@ -99,6 +101,22 @@ def _descended(penalties: Penalties, H: Array, g: Array, start: Array) -> Array:
         if not has_stuck.any():
             break
     return x
+
+
+def _resolved(penalties: Penalties, v: Array, x: Array, gammas: Array) -> tuple[Array, Array]:
+    """v and gammas, with longer steps from x where a penalty's pull would be lost in rounding."""
+    firsts, sizes = penalties.offsets[:-1], np.diff(penalties.offsets)
+    least = _LEAST_PULL * np.maximum.reduceat(abs(x), firsts)
+    is_lost = np.maximum.reduceat(abs(v - x), firsts) < least
+    longer = gammas
+    for _ in range(8):
+        longer = 100 * longer
+        pull = np.maximum.reduceat(abs(x - _proximal_point(penalties, x, longer)), firsts)
+        is_found = is_lost & (pull >= least)
+        v = np.where(is_found.repeat(sizes), x, v)
+        gammas = np.where(is_found, longer, gammas)
+        is_lost &= ~is_found
+    return v, gammas
 
 
 def _trials(penalties: Penalties, x: Array, move: Array) -> list[Array]:

@@ -27,6 +27,7 @@ _SLOW = 0.02  # a round's descent over the one before, from which extrapolation 
 _CRAWLING = 0.3  # the same ratio, from which a direct solve does
 _FIRST_DIRECT = 3 * _EPOCHS
 _SLIGHT_WORK = 3e7  # multiply-adds
+_TRIES = 8  # direct solves at a doubtful stop, since one may only show which variables are free
 _FIRST_SHUFFLE = 6 * _EPOCHS
 _SHARES = 0.5, 0.2  # of a move that has gone too far, which are tried in turn
 _LEAST_FLOOR = 1e-5
@@ -86,7 +87,14 @@ class Rounds(Control):
         allowance = _SLIGHT_WORK + (100 if is_doubtful else 0.1) * spent
         if newton.work_of(self._of, blocks) > allowance:
             return False
-        better = newton.improved(self._of, point, self._chosen, blocks)
+        better = point
+        for _ in range(_TRIES):
+            before = better
+            better = newton.improved(self._of, before, self._chosen, blocks)
+            has_gone_far = abs(better.x - point.x).max() > 0.01 * abs(point.x).max()
+            may_go_further = better is not before and (is_doubtful or has_gone_far)
+            if better.objective < point.objective - least or not may_go_further:
+                break
         if not better.objective < point.objective - least:
             return False
         run.x[:] = better.x
