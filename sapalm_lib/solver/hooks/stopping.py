@@ -10,6 +10,7 @@ from sapalm_lib.results.trajectory import Point, Record
 from sapalm_lib.solver.driver import Pause, Run
 from sapalm_lib.solver.epochs import has_stalled
 from sapalm_lib.solver.hooks.recorder import Recorder
+from sapalm_lib.solver.problem import Sizes
 from sapalm_lib.solver.state import LEAST_DESCENT, THRESHOLD
 from sapalm_lib.solver.workers import EpochReport, Stop, Watcher
 from sapalm_lib.utils.arrays import Array
@@ -58,7 +59,8 @@ class StopWhenStationary(Stopping):
     def __init__(self, tol: float, accelerate: bool) -> None:
         self._tol = tol
         self._accelerate = accelerate
-        self._jumps: list[Record] = []  # where the latest has landed
+        self._goal = tol  # for stationarity, at the latest pause
+        self._jump: Record | None = None  # where the latest has landed
 
     def arm(self, run: Run, recorder: Recorder) -> None:
         super().arm(run, recorder)
@@ -70,8 +72,14 @@ class StopWhenStationary(Stopping):
         if not self._tol or run.stop not in _REASONS_TO_LOOK:
             return
         point = self._recorder.trajectory()
-        if point.stationarity <= self._tol:
-            least = max(0.1 * self._tol * abs(point.objective), 0.5 * self._floor(point) ** 2)
+        is_short = point.stationarity <= self._tol
+        if not is_short and run.stop is not Stop.SIGNAL:
+            return
+        problem, _, threads = self._recorder.evaluator
+        sizes = problem.sizes(point.record.x, threads)
+        self._goal = self._goal_at(point, sizes)
+        if is_short:
+            least = max(0.1 * self._tol * abs(point.objective), 0.5 * self._floor(sizes) ** 2)
             with run.workers.clock.running():
                 if self._finds_descent(point, least):
                     self._recorder.take()  # since x may have moved
@@ -86,35 +94,31 @@ class StopWhenStationary(Stopping):
         further = self._further_along(point, least)
         if further is not None and self._accelerate:
             self._run.x[:] = further
-            self._jumps = [point.record._replace(x=further)]
+            self._jump = point.record._replace(x=further)
         elif further is not None:
             self._stopping[THRESHOLD] *= 0.5
         return further is not None
 
     def _is_met(self, point: Point) -> bool:
-        return point.stationarity <= self._tol and point.stationarity <= self._goal(point)
+        return point.stationarity <= self._goal
 
     def _tighten(self, point: Point) -> None:
-        goal = self._goal(point)  # a check costs an epoch, so it must not come too soon again
-        if self._stopping[THRESHOLD] > 2 * goal:
-            self._stopping[THRESHOLD] = goal
+        # A check costs an epoch, so it must not come too soon again.
+        if self._stopping[THRESHOLD] > 2 * self._goal:
+            self._stopping[THRESHOLD] = self._goal
         else:
-            self._stopping[THRESHOLD] *= max(0.9 * goal / point.stationarity, 0.5)
+            self._stopping[THRESHOLD] *= max(0.9 * self._goal / point.stationarity, 0.5)
 
-    def _goal(self, point: Point) -> float:
+    def _goal_at(self, point: Point, sizes: Sizes) -> float:
         """tol, or less where the objective is small beside the unit of stationarity."""
-        problem, _, threads = self._recorder.evaluator
-        unit, _, typical = problem.sizes(point.record.x, threads)
         left = math.sqrt(2 * abs(point.objective))
-        left = min(left, 0.5 * typical)  # since a user's f may hold any constant
-        step = max(_SLACK * self._tol * left, self._floor(point))
-        return min(self._tol, step / unit) if unit else self._tol
+        left = min(left, 0.5 * sizes.typical)  # since a user's f may hold any constant
+        step = max(_SLACK * self._tol * left, self._floor(sizes))
+        return min(self._tol, step / sizes.unit) if sizes.unit else self._tol
 
-    def _floor(self, point: Point) -> float:
+    def _floor(self, sizes: Sizes) -> float:
         """A step so short that it ends even a fit whose minimum is 0."""
-        problem, _, threads = self._recorder.evaluator
-        unit, rounding, _ = problem.sizes(point.record.x, threads)
-        return max(0.01 * self._tol**2 * unit, rounding)
+        return max(0.01 * self._tol**2 * sizes.unit, sizes.rounding)
 
     def _further_along(self, point: Point, least: float) -> Array | None:
         """A point far beyond the latest move that is better by so much, if f's L_j may be loose."""
@@ -122,7 +126,9 @@ class StopWhenStationary(Stopping):
         if not problem.is_general:
             return None
         x = point.record.x
-        before = max([*self._jumps, self._recorder.previous()], key=lambda record: record.epoch)
+        before = self._recorder.previous()
+        if self._jump is not None and self._jump.epoch >= before.epoch:
+            before = self._jump
         move = _LONGER * (x - before.x)
         best, lowest = x, point.objective
         while True:
