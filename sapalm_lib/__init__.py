@@ -2,12 +2,14 @@
 
 from typing import TYPE_CHECKING, Any
 
-from sapalm_lib import _compat, cluster, losses, noise, problems, prox, selection
+from sapalm_lib import _compat, cluster, losses, noise, problems, prox, rules, selection
 from sapalm_lib.files import read_matrix, read_ratings
+from sapalm_lib.problems.blocks.statement import BlockProblem
 from sapalm_lib.problems.composite import Composite
 from sapalm_lib.problems.factorization.statement import Factorization
 from sapalm_lib.problems.regression.statement import Regression
 from sapalm_lib.results.result import ConvergenceWarning, Result, load
+from sapalm_lib.rules import rule
 from sapalm_lib.solver.simulate import simulate
 from sapalm_lib.solver.solve import solve
 from sapalm_lib.steps import PaperStep
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
 __all__ = [
     "GLRM",
     "NMF",
+    "BlockProblem",
     "Composite",
     "ConvergenceWarning",
     "Factorization",
@@ -34,6 +37,8 @@ __all__ = [
     "prox",
     "read_matrix",
     "read_ratings",
+    "rule",
+    "rules",
     "selection",
     "simulate",
     "solve",

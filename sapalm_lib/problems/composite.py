@@ -16,11 +16,11 @@ from sapalm_lib.prox.on_entries import checked_regularizer
 from sapalm_lib.solver import oracle
 from sapalm_lib.solver.adapters import adapted, signatures
 from sapalm_lib.solver.blocks import BlockRegularizers, numbered
+from sapalm_lib.solver.faults import Fault
 from sapalm_lib.solver.general import GeneralProblem
 from sapalm_lib.solver.oracle import Anchor, Functions
 from sapalm_lib.solver.problem import Sizes, stationarity
 from sapalm_lib.solver.state import SIZE
-from sapalm_lib.solver.workers import Fault
 from sapalm_lib.steps import Noise, StepRule
 from sapalm_lib.utils import checks, jit, parallel
 from sapalm_lib.utils.arrays import Array
@@ -154,8 +154,9 @@ class Composite(GeneralProblem):
         errors = gradient_errors(self._smooth_value, gradient, self.regs.offsets, point, rng)
         worst = max(errors, key=errors.__getitem__)
         if errors[worst] > tol:
+            name, _ = self.describe(worst, ())
             raise ValueError(
-                f"gradient disagrees with finite differences of value in block {worst}: the "
+                f"gradient disagrees with finite differences of value in block {name}: the "
                 f"relative error is {errors[worst]:.1e}. Correct one of the two functions."
             )
         return errors[worst]
@@ -257,15 +258,18 @@ class Composite(GeneralProblem):
     def _prepare_anchors(self, x: Array) -> None:
         """Compile off the clock, and see that equal generators give equal estimates."""
         oracle.linearize(self.new_functions(None), x, 0, 0, x, x)
-        estimates = np.zeros((4, self.regs.sizes[0]))
-        for out in estimates:
-            rng = np.random.default_rng(0)
-            self._compiled["stochastic_gradient"](0, x, self._data, 2, rng, out)
+        estimates = np.array([self._first_estimate(x, np.random.default_rng(0)) for _ in range(4)])
         if np.isfinite(estimates).all() and np.ptp(estimates, axis=0).any():
             raise ValueError(
                 "VarianceReduced takes the same samples at two points, but stochastic_gradient "
                 "draws others from an equal rng. Draw them from rng, not from np.random."
             )
+
+    def _first_estimate(self, x: Array, rng: np.random.Generator) -> Array:
+        """Of the first block's gradient, from two samples."""
+        estimate = np.zeros(self.regs.sizes[0])
+        self._compiled["stochastic_gradient"](0, x, self._data, 2, rng, estimate)
+        return estimate
 
     def _prepare(self, bounds_checks: bool) -> None:
         """Compile the functions, and derive all else that a pickle need not hold."""

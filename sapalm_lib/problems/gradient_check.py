@@ -26,11 +26,11 @@ def gradient_errors(
         direction[block] = rng.standard_normal(len(g))
         direction *= (abs(x[block]).max() or 1) / np.linalg.norm(direction)
         slope = float(g @ direction[block])
-        errors[int(j)] = _slope_error(value, x, direction, slope)
+        errors[int(j)] = slope_error(value, x, direction, slope)
     return errors
 
 
-def _slope_error(f: Callable[[Array], float], x: Array, direction: Array, slope: float) -> float:
+def slope_error(f: Callable[[Array], float], x: Array, direction: Array, slope: float) -> float:
     """The relative error of slope, beyond what central differences can resolve."""
     estimates = []
     for h in 1e-2, 1e-4, 1e-6:  # no one spacing suits every function

@@ -16,7 +16,9 @@ from sapalm_lib.results.trajectory import HISTORY_COLUMNS
 from sapalm_lib.utils import checks
 from sapalm_lib.utils.arrays import Array
 
+BLOCK = "block "  # begins the name of a variable that the user has named
 _VARIABLES = "x", "intercept", "X", "Y", "mean", "rows", "columns"
+_OF_USER = "rule", "schedule"  # pauses whose arrays begin with their own names
 _CONTROL = "control_"  # begins the names of its arrays
 _NO_REFINEMENT: Json = {"overshoot": [0.0] * 4, "moves": None, "due": 2**62}
 
@@ -59,7 +61,11 @@ def pack(contents: Contents, state: RunState | None = None) -> tuple[Json, dict[
         "seed": contents.settings["seed"],
         "settings": contents.settings,
     }
-    arrays = contents.variables | {
+    arrays = {name: array for name, array in contents.variables.items() if name in _VARIABLES}
+    if blocks := named_blocks(contents.variables):  # a user's text must not name a file
+        about["blocks"] = list(blocks)
+        arrays |= {f"block_{j}": array for j, array in enumerate(blocks.values())}
+    arrays |= {
         "history": contents.history[HISTORY_COLUMNS].to_numpy(float),
         "scores": np.array([contents.objective, contents.stationarity]),
         "delays": np.array(sorted(contents.delays.items()), np.int64).reshape(-1, 2),
@@ -79,7 +85,10 @@ def pack(contents: Contents, state: RunState | None = None) -> tuple[Json, dict[
 def unpack(about: Json, arrays: dict[str, Array]) -> Contents:
     """The result, from ``archive.reading``."""
     variables = {name: arrays[name] for name in _VARIABLES if name in arrays}
-    if "x" not in variables and len(variables["X"]) != len(variables["Y"]):
+    for j, name in enumerate(about.get("blocks", [])):
+        variables[BLOCK + name] = arrays[f"block_{j}"]
+    is_factorization = "x" not in variables and not named_blocks(variables)
+    if is_factorization and len(variables["X"]) != len(variables["Y"]):
         raise ValueError("X and Y differ in rank")
     labels = None
     if "labels" in about:
@@ -114,6 +123,8 @@ def _pack_state(state: RunState, about: Json, arrays: dict[str, Array]) -> None:
         "next_upkeep": refinement["due"],
     }
     arrays["measures"] = state.measures
+    for kind in _OF_USER:
+        arrays |= {f"{kind}_{name}": array for name, array in controls.pop(kind, {}).items()}
     for kind, control in controls.items():  # a fit has at most one
         about["checkpoint"]["control"] = kind
         arrays |= {_CONTROL + name: np.asarray(value) for name, value in control.items()}
@@ -131,7 +142,10 @@ def unpack_state(about: Json, arrays: dict[str, Array]) -> RunState | None:
             "moves": state["upkeep"],
             "due": int(state["next_upkeep"]),
         }
-    control = {k.removeprefix(_CONTROL): v for k, v in arrays.items() if k.startswith(_CONTROL)}
+    for kind in _OF_USER:
+        if own := _with_prefix(f"{kind}_", arrays):
+            pauses[kind] = own
+    control = _with_prefix(_CONTROL, arrays)
     if control or "control" in state:
         pauses[state.get("control") or _unnamed_kind(control)] = control
     return RunState(
@@ -142,6 +156,15 @@ def unpack_state(about: Json, arrays: dict[str, Array]) -> RunState | None:
         streams=state["workers"],
         pauses=pauses,
     )
+
+
+def named_blocks(variables: dict[str, Array]) -> dict[str, Array]:
+    """Those of a ``BlockProblem``, under the user's names."""
+    return _with_prefix(BLOCK, variables)
+
+
+def _with_prefix(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:
+    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
 
 
 def _unnamed_kind(control: dict[str, Array]) -> str:

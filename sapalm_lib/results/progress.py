@@ -40,7 +40,8 @@ class Progress:
 
     def update(self, epoch: int, stationarity: float) -> None:
         """Show the latest epoch and its running estimate of stationarity."""
-        self.advance(epoch, f"stationarity {stationarity:.1e}")
+        if time.perf_counter() >= self._due:
+            self.advance(epoch, f"stationarity {stationarity:.1e}")
 
     def advance(self, done: int, remark: str = "") -> None:
         """Show how much is done."""

@@ -61,9 +61,19 @@ class Iterate:
 
     def _variable(self, name: str) -> Array:
         if name not in self._variables:
-            has = "x" if "x" in self._variables else "X and Y"
+            has = (
+                "x" if "x" in self._variables else "X and Y" if "X" in self._variables else "blocks"
+            )
             raise AttributeError(f"This result has {has}, not {name}.")
         return self._variables[name]
+
+    @property
+    def blocks(self) -> dict[str, Array]:
+        """The solution of a ``BlockProblem``: a dict of its arrays, under their names."""
+        blocks = file_format.named_blocks(self._variables)
+        if not blocks:
+            self._variable("blocks")
+        return blocks
 
     @property
     def x(self) -> Array:
@@ -222,7 +232,7 @@ class Result(Iterate):
     """What ``solve`` and ``load`` return: the final iterate, and how the run went.
 
     The result of a factorization has ``X``, ``Y`` and ``offsets``. That of a ``Composite`` or a
-    ``Regression`` has ``x`` and ``intercept``.
+    ``Regression`` has ``x`` and ``intercept``, and that of a ``BlockProblem`` has ``blocks``.
 
     Attributes
     ----------
@@ -322,8 +332,8 @@ class Result(Iterate):
         threads = "1 thread" if self.threads == 1 else f"{self.threads} threads"
         facts["work"] = f"{self.epoch:g} epochs in {self.seconds:.3g} s, on {threads}"
         for name, F in self._variables.items():
-            if name in ("x", "X", "Y"):
-                shape = " x ".join(f"{size:,}" for size in F.shape)
+            if name in ("x", "X", "Y") or name.startswith(file_format.BLOCK):
+                shape = " x ".join(f"{size:,}" for size in F.shape or [1])
                 facts[name] = f"{shape} {F.dtype}, {1 - np.count_nonzero(F) / F.size:.0%} zeros"
         return escaping.as_html(f"Result: {self.status}", facts)
 

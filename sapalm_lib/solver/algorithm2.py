@@ -8,14 +8,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sapalm_lib.solver.blocks import block, is_finite, note_move, penalty, prox_step
+from sapalm_lib.solver.blocks import block, is_finite, note_update, penalty, promise, prox_step
+from sapalm_lib.solver.custom.any_f import update_by_rule
 from sapalm_lib.solver.oracle import AFRESH, Functions, Sampler, estimate, follow
-from sapalm_lib.solver.state import BAD_PROX, EXHAUSTED, OVERFLOWED, PAUSED
+from sapalm_lib.solver.schedules import ask_schedule
+from sapalm_lib.solver.state import (
+    BAD_PROX,
+    CUSTOM,
+    DONE,
+    EXHAUSTED,
+    OVERFLOWED,
+    PAUSED,
+    PROMISED,
+    RANDOM,
+    SharedState,
+)
 from sapalm_lib.steps import StepRule, rule_at, step_size, with_delay
 from sapalm_lib.utils.arrays import Array
-from sapalm_lib.utils.buffers import copy
+from sapalm_lib.utils.buffers import copy, squared_distance
 from sapalm_lib.utils.calls import call_bound, call_bound_for_number
-from sapalm_lib.utils.jit import kernel, subroutine
+from sapalm_lib.utils.jit import inlined, kernel, subroutine
 from sapalm_lib.utils.records import Record
 
 OBJECTIVE, S, LYAPUNOV = range(3)  # the columns of State.records
@@ -27,7 +39,6 @@ class Scenario(NamedTuple):
     updates: int
     tau: int
     delays: Array  # updates x m, where a side of 1 stands for all; empty for uniform draws
-    in_order: bool  # otherwise blocks are independent draws
     every: int  # updates between records
     tol: float
     weight: float  # L / (2 sqrt(m))
@@ -36,6 +47,7 @@ class Scenario(NamedTuple):
 class State(Record):
     """Where a simulation stands. The update k sits in row k % len(blocks) of the ring."""
 
+    shared: SharedState  # for the schedule
     x: Array
     read: Array  # x, except during an update
     blocks: Array  # the ring: which block was updated,
@@ -47,11 +59,13 @@ class State(Record):
     ledger: Array  # as a worker's
     records: Array  # for each record: objective, S_k and the Lyapunov function
     path: Array  # for each record, x; or empty
+    rule: int = 0  # the address of the user's update rule, if there is one
 
 
 @kernel
 def advance(
     functions: Functions,
+    recording: Functions,
     scenario: Scenario,
     state: State,
     sampler: Sampler,
@@ -66,7 +80,7 @@ def advance(
     m = len(penalties.kinds)
     for k in range(start, stop):
         # Select and read.
-        j = k % m if scenario.in_order else int(rng.random() * m)
+        j = _select(state.shared, k, k == scenario.updates, rng)
         missed = _delay(functions, scenario, state, k, rng)
         now = with_delay(rule_at(rule, k // m), missed)
         if k % m == 0:
@@ -76,7 +90,7 @@ def advance(
         if k % scenario.every == 0 or k == scenario.updates:
             row = -(-k // scenario.every)
             _follow_ring(functions, state)
-            fault, culprit = _record(functions, scenario, state, k, now, probe)
+            fault, culprit = _record(recording, scenario, state, k, now, probe)
             if fault:
                 return k, fault, culprit
             if k == scenario.updates or state.records[row, S] < scenario.tol * state.records[0, S]:
@@ -87,23 +101,40 @@ def advance(
         x_j = state.x[block(penalties, j)]
         g = state.buffers[0, : len(x_j)]
         w = state.buffers[1, : len(x_j)]
-        fault, lipschitz = estimate(functions, j, state.read, now, sampler, g)
-        if fault:
-            return k, fault, j
-        distance = prox_step(penalties, j, x_j, g, step_size(now, lipschitz), w)
-        if not is_finite(w):
-            return k, BAD_PROX, j
-        note_move(state.ledger, penalties, j, x_j, w, g, lipschitz)
+        if state.rule:
+            distance, gamma, lipschitz = update_by_rule(state.rule, (j, x_j, now, missed, w))
+        else:
+            fault, lipschitz = estimate(functions, j, state.read, now, sampler, g)
+            if fault:
+                return k, fault, j
+            gamma = step_size(now, lipschitz)
+            distance = prox_step(penalties, j, x_j, g, gamma, w)
+            if not is_finite(w):
+                return k, BAD_PROX, j
+            state.ledger[PROMISED] += promise(penalties, j, x_j, w, g, lipschitz)
+        note_update(state.shared, state.ledger, j, distance, 0.0, gamma, lipschitz)
 
         # Write, and bring the read up to date.
         slot = k % len(state.blocks)
         state.blocks[slot] = j
-        state.moves[slot] = distance
+        state.moves[slot] = squared_distance(w, x_j)
         copy(state.old[slot], x_j)
         copy(x_j, w)
         for recent in state.blocks:
             copy(state.read[block(penalties, recent)], state.x[block(penalties, recent)])
+        state.shared.counters[DONE] = k + 1
     return stop, PAUSED, 0
+
+
+@inlined
+def _select(shared: SharedState, k: int, is_last: bool, rng: np.random.Generator) -> int:
+    """After the last update, there is only a record to make."""
+    m = shared.measures.shape[1]
+    if shared.schedule == RANDOM:
+        return int(rng.random() * m)
+    if shared.schedule == CUSTOM and not is_last:
+        return ask_schedule(shared, rng)
+    return int(k % m)
 
 
 @subroutine

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from sapalm_lib.prox.base import ENTRY, VANISHING_STEP, Regularizer
-from sapalm_lib.solver.state import PROMISED, SIZE, TRAVEL, VIOLATION
+from sapalm_lib.solver.state import SIZE, TRAVEL, VIOLATION, SharedState
 from sapalm_lib.steps import violation
 from sapalm_lib.utils.arrays import Array
-from sapalm_lib.utils.buffers import aligned
+from sapalm_lib.utils.buffers import aligned, squared_distance
 from sapalm_lib.utils.calls import call, call_for_number
 from sapalm_lib.utils.hashes import digest
-from sapalm_lib.utils.jit import inlined, kernel
+from sapalm_lib.utils.jit import inlined, inlined_reduction, kernel
 from sapalm_lib.utils.records import Record
 
 VALUE, PROX, IS_COUPLED = range(3)  # the columns of Penalties.addresses
@@ -53,18 +53,16 @@ def prox_step(penalties: Penalties, j: int, x_j: Array, g: Array, gamma: float, 
     for i in range(len(w)):
         w[i] = x_j[i] - gamma * g[i]
     prox(penalties, j, w, gamma)
-    distance = 0.0
-    for i in range(len(w)):
-        distance += (w[i] - x_j[i]) ** 2
-    return distance
+    return squared_distance(w, x_j)
 
 
-@inlined
+@inlined_reduction
 def squared_size(x_j: Array, w: Array) -> float:
     """Of a block, before its update or after."""
     size = 0.0
     for i in range(len(w)):
-        size += max(x_j[i] ** 2, w[i] ** 2)
+        before, after = x_j[i] ** 2, w[i] ** 2
+        size += after if after > before else before
     return size
 
 
@@ -78,18 +76,35 @@ def note_measures(
 
 
 @inlined
-def note_move(
-    ledger: Array, penalties: Penalties, j: int, x_j: Array, w: Array, g: Array, lipschitz: float
+def note_update(
+    shared: SharedState,
+    ledger: Array,
+    j: int,
+    distance: float,
+    size: float,
+    gamma: float,
+    lipschitz: float,
 ) -> None:
-    """Add the move from x_j to w to a worker's ledger."""
+    """The same in a fit, whose schedule may want L_j, and whose workers keep a ledger."""
+    note_measures(shared.measures, j, distance, size, gamma, lipschitz)
+    if len(shared.constants):
+        shared.constants[j] = lipschitz
+    ledger[TRAVEL] += lipschitz * distance
+
+
+@inlined
+def promise(
+    penalties: Penalties, j: int, x_j: Array, w: Array, g: Array, lipschitz: float
+) -> float:
+    """How far the move from x_j to w lowers the objective at least, unless the read was stale."""
     slope = distance = 0.0
     for i in range(len(w)):
         slope += g[i] * (w[i] - x_j[i])
         distance += (w[i] - x_j[i]) ** 2
     saving = penalty(penalties, j, x_j) - penalty(penalties, j, w)
-    if math.isfinite(saving):  # or else x_j was caught half written
-        ledger[PROMISED] += saving - slope - 0.5 * lipschitz * distance
-    ledger[TRAVEL] += lipschitz * distance
+    if not math.isfinite(saving):  # since x_j was caught half written
+        return 0.0
+    return saving - slope - 0.5 * lipschitz * distance
 
 
 @inlined

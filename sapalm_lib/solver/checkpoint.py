@@ -215,7 +215,7 @@ def _check_problem(
 
 def _check_method(path: Path, settings: Settings, has_seed: bool, saved: Contents) -> None:
     asked = settings.shown()
-    names = ["schedule", "step", "noise", "accelerate"]
+    names = ["update", "schedule", "step", "noise", "accelerate"]
     if has_seed:
         names.append("seed")
     # Which of these an unset step means depends on the threads, and those may change.
@@ -223,8 +223,8 @@ def _check_method(path: Path, settings: Settings, has_seed: bool, saved: Content
     if asked["step"] in defaults and saved.settings["step"] in defaults:
         names.remove("step")
     for name in names:
-        if asked[name] != saved.settings[name]:
+        if asked.get(name) != saved.settings.get(name):
             raise ValueError(
-                f"{path} is a checkpoint with {name}={saved.settings[name]}, not "
-                f"{asked[name]}. {_START_FROM_IT}"
+                f"{path} is a checkpoint with {name}={saved.settings.get(name)}, not "
+                f"{asked.get(name)}. {_START_FROM_IT}"
             )

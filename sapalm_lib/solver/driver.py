@@ -9,7 +9,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from sapalm_lib.solver.workers import EpochReport, Fault, Stop, Watcher, Workers
+from sapalm_lib.solver.faults import Fault
+from sapalm_lib.solver.workers import EpochReport, Stop, Watcher, Workers
 from sapalm_lib.steps import StepRule
 from sapalm_lib.utils.arrays import Array
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from sapalm_lib.solver.state import (
     CLOSED,
+    COPY_TO,
     DESCENT,
     DONE,
     HOOK,
@@ -21,7 +22,7 @@ from sapalm_lib.solver.state import (
 )
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.atomics import fetch_add
-from sapalm_lib.utils.buffers import copy
+from sapalm_lib.utils.buffers import copy_to
 from sapalm_lib.utils.calls import call
 from sapalm_lib.utils.jit import formula, inlined, kernel, subroutine
 
@@ -58,7 +59,8 @@ def commit(shared: SharedState, worker: WorkerState, delay: int) -> int:
 
     for i in range(len(totals)):
         worker.totals[i] = totals[i]
-    copy(worker.iterate, shared.x[: len(worker.iterate)])
+    if worker.notes[COPY_TO]:
+        copy_to(worker.notes[COPY_TO], shared.x)
     return epoch
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from sapalm_lib import steps
 from sapalm_lib.results.result import Result
+from sapalm_lib.solver.custom.arguments import custom_pauses, planned
 from sapalm_lib.solver.driver import Run
 from sapalm_lib.solver.hooks.control import Control
 from sapalm_lib.solver.hooks.monitor import Monitor
@@ -39,7 +40,8 @@ class Fit:
         step, noise = settings.step, settings.noise
         mode = Mode.ACCELERATED if settings.is_accelerated else Mode.PLAIN
         rngs = rng.spawn(settings.threads)
-        plan = Plan(mode, settings.schedule, settings.threads, rngs, step, noise)
+        plan = Plan(mode, "", settings.threads, rngs, step, noise)
+        plan = planned(plan, x, settings.update, settings.schedule)
         workers = problem.workers(x, plan)
         helpers = parallel.for_one_pass(problem.work, settings.threads)
 
@@ -55,6 +57,7 @@ class Fit:
 
         recorder = self.recorder = Recorder(run, Evaluator(problem, rule, helpers), settings)
         own_pauses = problem.pauses(run, plan, rng)
+        own_pauses += custom_pauses(plan, settings.schedule, workers.shared)
         controls = [pause for pause in own_pauses if isinstance(pause, Control)]
         safeguard = self.safeguard = Safeguard(run, recorder, controls)
         self._monitor = Monitor(run, recorder, settings)

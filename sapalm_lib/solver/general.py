@@ -10,9 +10,11 @@ import numpy as np
 from sapalm_lib.noise import VarianceReduced
 from sapalm_lib.solver import algorithm1
 from sapalm_lib.solver.blocks import BlockRegularizers
+from sapalm_lib.solver.custom.any_f import rule_address
+from sapalm_lib.solver.custom.updates import Shape, by_number
 from sapalm_lib.solver.driver import Pause, Run
 from sapalm_lib.solver.hooks.variance_reduction import VarianceReduction
-from sapalm_lib.solver.journal import READ_IN, UNREAD, Journal
+from sapalm_lib.solver.journal import READ_IN, UNREAD, Journal, with_private_copy
 from sapalm_lib.solver.oracle import Anchor, Functions, Sampler
 from sapalm_lib.solver.problem import Problem
 from sapalm_lib.solver.state import Blocks, new_shared_state
@@ -39,6 +41,10 @@ class GeneralProblem(Problem):
     @abstractmethod
     def linearize(self, x: Array, threads: int) -> tuple[Array, Array]:
         """The exact gradient, and L_j for each block."""
+
+    def describe(self, j: int, shape: Shape) -> tuple[str, Shape]:
+        """What messages call block j, and the shape in which a rule gets it."""
+        return by_number(j, shape)
 
     def new_anchor(self, x: Array, noise: Noise) -> Anchor:
         """For the workers of a fit that starts at x. It is empty unless the noise needs it."""
@@ -93,6 +99,7 @@ class GeneralWorkers(ThreadWorkers):
         self.anchor = problem.new_anchor(x, plan.noise)
         self._has_anchor = len(self.anchor.x) > 0
         self._buffers = []
+        self._constants = []  # each worker's L_j, where those may come from backtracking
         ring = np.full(_JOURNAL, UNREAD)
         staged = np.empty_like(x)
         work = jit.direct(algorithm1.work)
@@ -102,10 +109,28 @@ class GeneralWorkers(ThreadWorkers):
             functions = problem.new_functions(plan.noise)
             at_anchor = problem.new_functions(plan.noise) if self._has_anchor else functions
             sampler = new_sampler(problem.regs, rng, self.anchor, at_anchor)
-            journal = Journal(ring, cursor=aligned((2,), np.dtype(np.int64)))
-            moves = plan.mode is not Mode.MEASURE
-            own = algorithm1.BlockBuffers(sampler, journal, g, w, staged, moves)
+            self.have_memory = bool(functions.follow)
+            read = x
+            if plan.updates or (problem.is_in_python and len(plan.rngs) > 1):
+                read = x.copy()
+                functions = with_private_copy(functions, read)
+            rule = 0
+            if plan.updates:
+                rule = rule_address(plan.updates, functions, read, sampler, rng, problem.describe)
+            own = algorithm1.BlockBuffers(
+                sampler=sampler,
+                journal=Journal(ring, cursor=aligned((2,), np.dtype(np.int64))),
+                read=read,
+                g=g,
+                w=w,
+                staged=staged,
+                moves=plan.mode is not Mode.MEASURE,
+                promises=plan.step == ADAPTIVE,
+                rule=rule,
+            )
             self._buffers.append(own)
+            if problem.is_in_python:
+                self._constants.append(functions.constants)
             kernels.append(functools.partial(work, functions, own))
         # A barrier follows each round of one block for each worker.
         m = problem.m
@@ -113,7 +138,6 @@ class GeneralWorkers(ThreadWorkers):
         blocks = Blocks(groups=np.append(np.arange(0, m, group), m), largest=1)
         shared = new_shared_state(x, blocks, plan.schedule, problem.scale)
         super().__init__(shared, kernels, plan.rngs)
-        self.have_memory = bool(functions.follow)
 
     def work(self, until: int, rule: StepRule, watcher: Watcher, deadline: float) -> None:
         for own in self._buffers:
@@ -127,6 +151,8 @@ class GeneralWorkers(ThreadWorkers):
         if self._has_anchor:
             for stream, own in zip(streams, self._buffers, strict=True):
                 stream["samples"] = own.sampler.rng.bit_generator.state
+        for stream, constants in zip(streams, self._constants, strict=False):
+            stream["constants"] = constants.tolist()
         return streams
 
     def resume(
@@ -136,3 +162,5 @@ class GeneralWorkers(ThreadWorkers):
         if self._has_anchor:
             for stream, own in zip(streams, self._buffers, strict=False):
                 own.sampler.rng.bit_generator.state = stream["samples"]
+        for stream, constants in zip(streams, self._constants, strict=False):
+            constants[:] = stream["constants"]

@@ -14,6 +14,7 @@ from sapalm_lib.utils import jit
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.calls import call_bound, call_bound_for_number
 from sapalm_lib.utils.jit import inlined, kernel
+from sapalm_lib.utils.python_calls import python_address
 from sapalm_lib.utils.records import Record
 
 # In place of a block, for ``follow``.
@@ -55,6 +56,17 @@ def bound(
     return Functions(penalties, constants, **addresses)
 
 
+def in_python(
+    penalties: Penalties, constants: Array, functions: Mapping[str, jit.Function]
+) -> Functions:
+    """The same from Python functions."""
+    addresses = {
+        name: python_address(function, _CALLS[name][0], *_CALLS[name][1])
+        for name, function in functions.items()
+    }
+    return Functions(penalties, constants, **addresses)
+
+
 class Anchor(NamedTuple):
     """An earlier iterate and its exact gradient. Both are empty, unless they correct the noise."""
 
@@ -84,27 +96,35 @@ def estimate(
     functions: Functions, j: int, read: Array, rule: StepRule, sampler: Sampler, g: Array
 ) -> tuple[int, float]:
     """Set g to block j's gradient at read, with its noise. Returns a fault or 0, and L_j."""
+    draw_gradient(functions, j, read, int(rule.batch), sampler, g)
+    if rule.sigma:
+        for i in range(len(g)):
+            g[i] += rule.sigma * sampler.rng.standard_normal()
+    if not is_finite(g):
+        return BAD_GRADIENT, 0.0
+    lipschitz = block_lipschitz(functions, j, read)
+    return (0 if 0 <= lipschitz < np.inf else BAD_LIPSCHITZ), lipschitz
+
+
+@inlined
+def draw_gradient(
+    functions: Functions, j: int, read: Array, batch: int, sampler: Sampler, g: Array
+) -> None:
+    """From so many samples, less their error at any anchor. With a batch of 0 it is exact."""
     _unset(g)
-    if rule.batch:
-        call_bound(functions.stochastic_gradient, (j, read, int(rule.batch), sampler.rng, g))
+    if batch:
+        call_bound(functions.stochastic_gradient, (j, read, batch, sampler.rng, g))
     else:
         call_bound(functions.gradient, (j, read, g))
     anchor = sampler.anchor
     if len(anchor.x):
         sampled = sampler.spare[: len(g)]
         _unset(sampled)
-        arguments = j, anchor.x, int(rule.batch), sampler.twin, sampled
+        arguments = j, anchor.x, batch, sampler.twin, sampled
         call_bound(sampler.at_anchor.stochastic_gradient, arguments)
         exact = anchor.gradient[block(functions.penalties, j)]
         for i in range(len(g)):
             g[i] = exact[i] + (g[i] - sampled[i])
-    if rule.sigma:
-        for i in range(len(g)):
-            g[i] += rule.sigma * sampler.rng.standard_normal()
-    if not is_finite(g):
-        return BAD_GRADIENT, 0.0
-    lipschitz = _block_lipschitz(functions, j, read)
-    return (0 if 0 <= lipschitz < np.inf else BAD_LIPSCHITZ), lipschitz
 
 
 @kernel
@@ -116,11 +136,12 @@ def linearize(
         out = g[block(functions.penalties, j)]
         _unset(out)
         call_bound(functions.gradient, (j, x, out))
-        constants[j] = _block_lipschitz(functions, j, x)
+        constants[j] = block_lipschitz(functions, j, x)
 
 
 @inlined
-def _block_lipschitz(functions: Functions, j: int, x: Array) -> float:
+def block_lipschitz(functions: Functions, j: int, x: Array) -> float:
+    """L_j"""
     if functions.block_lipschitz:
         return float(call_bound_for_number(functions.block_lipschitz, (j, x)))
     return float(functions.constants[j])

@@ -13,8 +13,9 @@ from sapalm_lib.results.labels import Labels
 from sapalm_lib.results.trajectory import Record
 from sapalm_lib.solver.driver import Pause, Run
 from sapalm_lib.solver.epochs import add_up
+from sapalm_lib.solver.faults import Fault
 from sapalm_lib.solver.hooks.adaptive_step import AdaptiveStep
-from sapalm_lib.solver.workers import Fault, Mode, Plan, Workers, run_epochs
+from sapalm_lib.solver.workers import Mode, Plan, Workers, run_epochs
 from sapalm_lib.steps import ADAPTIVE, StepRule, is_exact, rule_at
 from sapalm_lib.utils import escaping, parallel
 from sapalm_lib.utils.arrays import Array
@@ -40,6 +41,7 @@ class Problem(ABC):
     is_regularized: bool
     can_sample = True  # whether it has a stochastic gradient
     is_general = False  # whether f is any function, whose blocks may be coupled in any way
+    is_in_python = False  # whether its functions are the user's, and are not compiled
     labels: Labels | None = None  # of A's rows and columns
     decoder: ColumnLosses | None = None  # what turns predictions into values, where they differ
 
@@ -66,6 +68,10 @@ class Problem(ABC):
     @abstractmethod
     def repair(self, x: Array) -> None:
         """Make x feasible again where a copy, or a second writer, caught a vector half written."""
+
+    def check_custom(self, what: str, per: str) -> None:
+        """Raise unless its blocks, taken so, suit a rule or a schedule of the user's."""
+        return None
 
     def repaired_value(self, x: Array, threads: int) -> float:
         """The objective where the workers have left x; inf if they have overflowed."""

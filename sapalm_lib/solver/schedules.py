@@ -5,6 +5,8 @@ import numpy as np
 
 from sapalm_lib.solver.state import (
     ABORT,
+    CHOOSE,
+    CUSTOM,
     CYCLIC,
     DONE,
     EXHAUSTED,
@@ -23,7 +25,7 @@ from sapalm_lib.solver.state import (
 from sapalm_lib.steps import StepRule, rule_at
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.atomics import fetch_add, load
-from sapalm_lib.utils.calls import caller
+from sapalm_lib.utils.calls import call_bound_for_number, caller
 from sapalm_lib.utils.jit import inlined, subroutine
 
 _call_for_ticket = caller(numba.int64)
@@ -45,7 +47,15 @@ def select(shared: SharedState, worker: WorkerState, rng: np.random.Generator) -
         return int(rng.random() * blocks)
     if shared.schedule == CYCLIC:
         return _next_in_cycle(groups, worker.cycle, rng)
+    if shared.schedule == CUSTOM:
+        return ask_schedule(shared, rng)
     return int(ticket % blocks)
+
+
+@inlined
+def ask_schedule(shared: SharedState, rng: np.random.Generator) -> int:
+    """The block that the user's function chooses."""
+    return int(call_bound_for_number(shared.counters[CHOOSE], (rng,)))
 
 
 @inlined

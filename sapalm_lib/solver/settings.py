@@ -6,7 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from sapalm_lib.results.result import Iterate
+from sapalm_lib.rules import Rule
+from sapalm_lib.solver.custom.schedule import Schedule
 from sapalm_lib.steps import Noise, Step, is_exact
+from sapalm_lib.utils import checks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,7 +19,8 @@ class Settings:
     threads: int
     seed: int
     max_epochs: int
-    schedule: str
+    schedule: str | Schedule
+    update: Rule | None = None
     tol: float = 0.0
     max_seconds: float = math.inf
     init_name: str | None = "given"  # the argument init, unless that was a point
@@ -34,10 +38,12 @@ class Settings:
 
     def shown(self) -> dict[str, object]:
         """Those that shape a fit, as numbers and text. Results and checkpoints hold them."""
+        schedule = self.schedule
         return {
+            **({"update": self.update.name} if self.update else {}),
             "max_epochs": self.max_epochs,
             "tol": self.tol,
-            "schedule": self.schedule,
+            "schedule": schedule if isinstance(schedule, str) else checks.name_of(schedule),
             "accelerate": self.accelerate,
             "max_seconds": self.max_seconds if self.max_seconds < math.inf else None,
             "init": self.init_name,

@@ -12,7 +12,15 @@ from numpy.typing import ArrayLike
 from sapalm_lib import steps
 from sapalm_lib.results.result import ConvergenceWarning, Iterate
 from sapalm_lib.results.trajectory import Point
+from sapalm_lib.rules import Rule
 from sapalm_lib.solver.algorithm2 import Scenario
+from sapalm_lib.solver.custom.arguments import (
+    checked_schedule,
+    checked_update,
+    custom_pauses,
+    planned,
+)
+from sapalm_lib.solver.custom.schedule import Schedule
 from sapalm_lib.solver.driver import Run
 from sapalm_lib.solver.general import GeneralProblem
 from sapalm_lib.solver.hooks.safeguard import blew_up
@@ -69,7 +77,8 @@ def simulate(
     tol: float = 0.0,
     seed: int | None = None,
     init: object = None,
-    schedule: str = "random",
+    update: Rule | None = None,
+    schedule: str | Schedule = "random",
     step: float | str | steps.PaperStep = "paper",
     noise: steps.Noise = None,
     record_every: int | None = None,
@@ -83,7 +92,7 @@ def simulate(
 
     Parameters
     ----------
-    problem : Composite, Regression or Factorization
+    problem : Composite, BlockProblem, Regression or Factorization
         The problem to minimize. A factorization must be one that ``problems.literal`` takes. Its
         blocks are its single entries, so keep it small.
     tau : int
@@ -103,9 +112,12 @@ def simulate(
     seed, init, step, noise
         They are as for ``solve``, except that the default step is the paper's, for this tau, and
         that a factorization starts at random by default.
-    schedule : "random" or "sweep"
+    update : a rule, optional
+        It is as for ``solve``, on the blocks of this simulation. A rule reads its own block as it
+        stands, and only the others with their delays. The records still measure the plain step.
+    schedule : "random", "sweep" or function (blocks) -> int
         "random" draws the blocks independently, as the theorems need. "sweep" takes them in order,
-        as PALM does.
+        as PALM does. A function is as for ``solve``.
     record_every : int, optional
         The number of updates between two records, each of which costs as much as an epoch. The
         default is m.
@@ -131,14 +143,16 @@ def simulate(
     problem = stated if isinstance(stated, GeneralProblem) else cast(Tuned, stated).in_float64()
     m = problem.m
     epochs = checks.integer("max_epochs", max_epochs, 0)
-    scenario = _checked_scenario(m, epochs, tau, delays, schedule, record_every, tol)
+    scenario = _checked_scenario(m, epochs, tau, delays, record_every, tol)
+    update = checked_update(update, problem, step)
+    schedule = checked_schedule(schedule, problem, ("random", "sweep"))
     keep_path = checks.flag("keep_path", keep_path)
     seed = checks.seed("seed", seed)
     step = steps.checked_step("paper" if step is None else step, noise, may_diverge=False)
     steps.warn_beyond_theory(step, noise, problem.is_regularized)
     start_rng, step_rng, rng, probe_rng, draw_rng = np.random.default_rng(seed).spawn(5)
 
-    with parallel.fitting(1):
+    with parallel.fitting(1, holds_blas=not problem.is_in_python):
         x = problem.start(init, start_rng, accelerate=False, threads=1)
         given = step.lipschitz if isinstance(step, steps.PaperStep) else None
         lipschitz = functools.cache(lambda: given or problem.lipschitz(x, step_rng, 1))
@@ -151,12 +165,14 @@ def simulate(
         general = (
             stated if isinstance(stated, GeneralProblem) else cast(Tuned, stated).as_general(x)
         )
-        plan = Plan(Mode.PLAIN, schedule, 1, [rng, probe_rng], step, noise)
+        plan = planned(Plan(Mode.PLAIN, "", 1, [rng, probe_rng], step, noise), x, update, schedule)
         check_size(scenario, m, len(x) if keep_path else 0, general.regs.widest)
         c = _weights(step, rule, epochs)
         simulator = Simulator(general, x, plan, scenario, keep_path, _draw(c, m, draw_rng))
         run = Run(simulator, rule, epochs)
-        run.pauses = general.pauses(run, plan, rng)
+        run.pauses = general.pauses(run, plan, rng) + custom_pauses(
+            plan, schedule, simulator.shared
+        )
         try:
             run.finish()
             if run.stop is Stop.MAX_EPOCHS:
@@ -189,7 +205,6 @@ def _checked_scenario(
     epochs: int,
     tau: int,
     delays: str | ArrayLike,
-    schedule: str,
     record_every: int | None,
     tol: float,
 ) -> Scenario:
@@ -201,7 +216,6 @@ def _checked_scenario(
         updates=epochs * m,
         tau=tau,
         delays=_delay_table(delays, tau, epochs * m, m),
-        in_order=checks.choice("schedule", schedule, ("random", "sweep")) == "sweep",
         every=every,
         tol=checks.nonnegative("tol", tol),
         weight=0.0,

@@ -9,9 +9,11 @@ import numpy as np
 from sapalm_lib.results.trajectory import Record
 from sapalm_lib.solver import algorithm2
 from sapalm_lib.solver.algorithm2 import Scenario
+from sapalm_lib.solver.custom.any_f import rule_address
+from sapalm_lib.solver.faults import Fault
 from sapalm_lib.solver.general import GeneralProblem, new_sampler
-from sapalm_lib.solver.state import EXHAUSTED, FAULTS, Blocks, new_shared_state
-from sapalm_lib.solver.workers import Fault, Overlap, Plan, Stop, Watcher, Workers
+from sapalm_lib.solver.state import DONE, EXHAUSTED, FAULTS, Blocks, SharedState, new_shared_state
+from sapalm_lib.solver.workers import Overlap, Plan, Stop, Watcher, Workers
 from sapalm_lib.steps import StepRule
 from sapalm_lib.utils import jit
 from sapalm_lib.utils.arrays import Array
@@ -35,9 +37,9 @@ class Simulator(Workers):
         keep_path: bool,
         chosen: int,
     ) -> None:
-        self.state = _new_state(problem, x, scenario, keep_path)
         blocks = Blocks(groups=np.array([0, problem.m]), largest=1)
-        super().__init__(new_shared_state(self.state.x, blocks, plan.schedule, problem.scale))
+        super().__init__(new_shared_state(x, blocks, plan.schedule, problem.scale))
+        self.state = _new_state(problem, self.shared, scenario, keep_path)
         period = math.ceil(8 * scenario.tau / problem.m)  # twice the one that delay excites
         self.overlap = Overlap(scenario.tau, can_end=False, period=period)
         self.anchor = problem.new_anchor(x, plan.noise)
@@ -49,13 +51,17 @@ class Simulator(Workers):
         self._at_once = 1  # updates in a call of the kernel
         # The records need exact gradients, so these are as for a fit without noise.
         functions, at_anchor = problem.new_functions(None), problem.new_functions(None)
+        rng = plan.rngs[0]
+        sampler, probe = (new_sampler(problem.regs, r, self.anchor, at_anchor) for r in plan.rngs)
+        if plan.updates:
+            read, describe = self.state.read, problem.describe
+            address = rule_address(plan.updates, functions, read, sampler, rng, describe)
+            self.state = self.state._replace(rule=address)
+        # Backtracking remembers its last L_j, which a record must not change.
+        recording = problem.new_functions(None) if problem.is_in_python else functions
+        advance = jit.direct(algorithm2.advance)
         self._advance = functools.partial(
-            jit.direct(algorithm2.advance),
-            functions,
-            scenario,
-            self.state,
-            *(new_sampler(problem.regs, rng, self.anchor, at_anchor) for rng in plan.rngs),
-            plan.rngs[0],
+            advance, functions, recording, scenario, self.state, sampler, probe, rng
         )
         self._advance(StepRule(), 0, 0)  # compile, off the clock
 
@@ -97,7 +103,12 @@ class Simulator(Workers):
     def _slice(self, rule: StepRule, end: int) -> None:
         start = self.k
         called = time.perf_counter()
-        self.k, outcome, culprit = self._advance(rule, start, min(start + self._at_once, end))
+        self.shared.counters[DONE] = start
+        try:
+            self.k, outcome, culprit = self._advance(rule, start, min(start + self._at_once, end))
+        except BaseException:  # from the user's Python
+            self.k = self.shared.counters.item(DONE)
+            raise
         self._at_once = updates_per_call(self.k - start, time.perf_counter() - called)
         if outcome in FAULTS:
             raise Fault(FAULTS[outcome].format(culprit))
@@ -122,12 +133,14 @@ def _rows_and_ring(scenario: Scenario) -> tuple[int, int]:
 
 
 def _new_state(
-    problem: GeneralProblem, x: Array, scenario: Scenario, keep_path: bool
+    problem: GeneralProblem, shared: SharedState, scenario: Scenario, keep_path: bool
 ) -> algorithm2.State:
+    x = shared.x
     rows, ring = _rows_and_ring(scenario)
     widest = problem.regs.widest
     return algorithm2.State(
-        x=x.copy(),
+        shared=shared,
+        x=x,
         read=x.copy(),
         blocks=np.zeros(ring, np.int64),
         old=np.zeros((ring, widest)),

@@ -10,7 +10,10 @@ import numpy as np
 from sapalm_lib import steps
 from sapalm_lib.noise import Minibatch, VarianceReduced
 from sapalm_lib.results.result import ConvergenceWarning, Iterate, Result
+from sapalm_lib.rules import Rule
 from sapalm_lib.solver.checkpoint import checkpointed_fit
+from sapalm_lib.solver.custom.arguments import checked_schedule, checked_update
+from sapalm_lib.solver.custom.schedule import Schedule
 from sapalm_lib.solver.fit import Fit
 from sapalm_lib.solver.hooks.stopping import StopWhenStationary
 from sapalm_lib.solver.problem import Problem
@@ -28,7 +31,8 @@ def solve(
     max_seconds: float | None = None,
     seed: int | None = None,
     init: object = None,
-    schedule: str = "sweep",
+    update: Rule | None = None,
+    schedule: str | Schedule = "sweep",
     step: float | str | steps.PaperStep | None = None,
     noise: steps.Noise = None,
     accelerate: bool = True,
@@ -44,11 +48,11 @@ def solve(
 
     Parameters
     ----------
-    problem : Factorization, Regression or Composite
+    problem : Factorization, Regression, Composite or BlockProblem
         The problem to minimize.
     threads : int, optional
         The number of workers. The default is the number of cores that this process may use, or
-        fewer for a small problem.
+        fewer for a small problem. For a ``BlockProblem`` it is 1.
     max_epochs : int
         The most epochs to run.
     tol : float
@@ -63,8 +67,12 @@ def solve(
         The start, which is projected onto any constraint that it breaks, and is never modified. A
         factorization's default is "svd" with ``accelerate`` and "random" without. A ``Composite``
         or a ``Regression`` takes a vector or a result, and a ``Composite`` starts at its x0 by
-        default.
-    schedule : "sweep", "random", "cyclic" or "synchronous"
+        default. A ``BlockProblem`` takes a dict of its blocks or a result.
+    update : a rule, optional
+        A block's update in place of the paper's, from ``rule`` or ``rules``. It is for a
+        ``Composite``, a ``BlockProblem``, or a least-squares ``Factorization`` with every cell.
+        Nothing else then moves x: ``accelerate`` is off, and the step does not adapt.
+    schedule : "sweep", "random", "cyclic", "synchronous" or function (blocks) -> int
         The order in which the workers take the blocks.
 
         - Under "sweep", they share one cyclic order.
@@ -73,6 +81,10 @@ def solve(
           other.
         - "synchronous" is PALM. The workers wait for one another after each factor, or in a
           ``Composite`` after each round of one block for each worker.
+        - A function returns the number of the next block, for a problem that takes ``update``. The
+          workers call it one at a time. ``blocks`` has ``count``, ``update`` (k, from 0) and
+          ``rng``. It also has the arrays ``L`` and ``violation``, which are each block's at its
+          last visit and infinite before it, and ``age``, the updates since it was last chosen.
     step : float, "adaptive", "paper" or PaperStep, optional
         The step size. The default is 1, or with Gaussian or minibatch noise ``PaperStep(tau=0)``,
         whose weights c_k match the noise.
@@ -112,6 +124,7 @@ def solve(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one argument, not {callback!r}.")
     threads = parallel.checked_count(threads) or parallel.default_count(problem.work)
+    update = checked_update(update, problem, step)
     may_diverge = problem.is_general and (threads > 1 or isinstance(noise, VarianceReduced))
     settings = Settings(
         threads=threads,
@@ -120,10 +133,11 @@ def solve(
         max_seconds=math.inf if max_seconds is None else checks.above("max_seconds", max_seconds),
         seed=checks.seed("seed", seed),
         init_name=init if isinstance(init, str | None) else "given",
-        schedule=checks.choice("schedule", schedule, SCHEDULES),
-        step=steps.checked_step(step, noise, may_diverge),
+        update=update,
+        schedule=checked_schedule(schedule, problem, SCHEDULES),
+        step=steps.checked_step(step, noise, may_diverge and not update),
         noise=noise,
-        accelerate=checks.flag("accelerate", accelerate),
+        accelerate=checks.flag("accelerate", accelerate) and not update,
         callback=callback,
         progress=_checked_progress(progress),
     )
@@ -133,7 +147,7 @@ def solve(
             raise ValueError("checkpoint_seconds needs a file to save to. Pass checkpoint too.")
         checkpoint_seconds = checks.nonnegative("checkpoint_seconds", checkpoint_seconds)
 
-    with parallel.fitting(settings.threads):
+    with parallel.fitting(threads, holds_blas=threads > 1 or not problem.is_in_python):
         if checkpoint is None:
             fit = Fit(
                 problem, settings, StopWhenStationary(settings.tol, settings.is_accelerated), init
@@ -162,7 +176,7 @@ def checked_problem(problem: object, noise: object) -> Problem:
     """The problem argument, if it is one and can supply this noise."""
     if not isinstance(problem, Problem):
         raise TypeError(
-            "problem must be a Factorization or a Composite, or a Regression, not "
+            "problem must be a Factorization or a Composite, a BlockProblem or a Regression, not "
             f"{type(problem).__name__}. For a matrix A, pass Factorization(A, rank)."
         )
     if not isinstance(noise, steps.Noise):
@@ -176,8 +190,8 @@ def checked_problem(problem: object, noise: object) -> Problem:
             "exact gradients, and also takes noise.Minibatch."
         )
     if isinstance(noise, Minibatch | VarianceReduced) and not problem.can_sample:
-        name = type(noise).__name__
-        raise ValueError(f"{name} noise needs a stochastic_gradient. Pass one to Composite.")
+        name, kind = type(noise).__name__, type(problem).__name__
+        raise ValueError(f"{name} noise needs a stochastic_gradient. Pass one to {kind}.")
     return problem
 
 

@@ -13,7 +13,8 @@ from sapalm_lib.utils.buffers import aligned
 from sapalm_lib.utils.records import Record
 
 SCHEDULES = ("sweep", "random", "cyclic", "synchronous")
-SWEEP, RANDOM, CYCLIC, SYNCHRONOUS = range(4)
+SWEEP, RANDOM, CYCLIC, SYNCHRONOUS, CUSTOM = range(5)
+BY_FUNCTION = "custom"  # what a plan calls a schedule that is a function
 
 LINE = 16  # counters in a pair of cache lines, which processors fetch together
 
@@ -25,6 +26,7 @@ TURNS = 3  # how many workers take the tickets in turn; with 0, whoever comes fi
 RUNS = 4  # how often they have been set to work; x may be edited in between
 HOOK = 5  # the address of hook(hook_state, violation), or 0; epochs.py calls it
 WAIT = 6  # the address of waits.take_ticket, or 0 for a single worker
+CHOOSE = 7  # the bound address of a schedule that is a function
 # Every update writes these, so they lie apart from those above.
 TICKET = LINE  # updates handed out
 DONE = 2 * LINE  # updates done
@@ -46,6 +48,7 @@ RECORDED = 0  # how many delays
 CULPRIT = 1  # the block at fault
 INDEX = 2  # the worker's own
 IN_HAND = 3  # its latest ticket
+COPY_TO = 4  # the address of memory for x at the end of an epoch, or 0 if nobody wants that
 MOST_RECORDED = 4096
 
 # Entries of WorkerState.ledger.
@@ -87,6 +90,7 @@ class SharedState(Record):
     counters: Array
     updated_in: Array  # for each block, the epoch of its latest update; empty without patience
     measures: Array  # 3 x blocks
+    constants: Array  # L_j at each block's latest update; empty unless the schedule is a function
     stopping: Array
     hook_state: Array  # four numbers, which belong to the hook
     scale: float  # the least that the root of the violation is divided by
@@ -101,8 +105,7 @@ class WorkerState(Record):
     cycle: Array  # its place in the cyclic schedule
     delays: Array  # one for each update since they were last collected
     ledger: Array  # sums over its updates since they were last collected
-    totals: Array  # the Totals of the last epoch that it completed,
-    iterate: Array  # and a copy of x at that moment; empty if nobody wants one
+    totals: Array  # the Totals of the last epoch that it completed
 
 
 def new_shared_state(x: Array, blocks: Blocks, schedule: str, scale: float) -> SharedState:
@@ -112,23 +115,23 @@ def new_shared_state(x: Array, blocks: Blocks, schedule: str, scale: float) -> S
         counters=aligned((3 * LINE,), np.dtype(np.int64)),
         updated_in=np.zeros(blocks.groups[-1] if blocks.patience else 0, np.int64),
         measures=np.zeros((3, blocks.groups[-1])),
+        constants=np.full(blocks.groups[-1] if schedule == BY_FUNCTION else 0, np.inf),
         stopping=np.zeros(2),
         hook_state=np.zeros(4),
         scale=scale,
         blocks=blocks,
-        schedule=SCHEDULES.index(schedule),
+        schedule=(*SCHEDULES, BY_FUNCTION).index(schedule),
     )
 
 
-def new_worker_state(index: int, x: Array) -> WorkerState:
+def new_worker_state(index: int) -> WorkerState:
     """In the cyclic schedule, neighbouring workers begin with different groups."""
     return WorkerState(
-        notes=np.array([0, 0, index, 0], np.int64),
+        notes=np.array([0, 0, index, 0, 0], np.int64),
         cycle=np.array([index - 1, 0, 0], np.int64),
         delays=np.empty(MOST_RECORDED, np.int64),
         ledger=aligned((2,), np.dtype(np.float64)),
         totals=np.zeros(3),
-        iterate=np.empty(0, x.dtype),
     )
 
 

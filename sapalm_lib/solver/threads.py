@@ -17,12 +17,14 @@ import numpy as np
 
 from sapalm_lib.solver import state
 from sapalm_lib.solver.epochs import Totals
+from sapalm_lib.solver.faults import Fault
 from sapalm_lib.solver.state import SharedState, WorkerState
 from sapalm_lib.solver.waits import take_ticket
-from sapalm_lib.solver.workers import EpochReport, Fault, Overlap, Stop, Watcher, Workers
+from sapalm_lib.solver.workers import EpochReport, Overlap, Stop, Watcher, Workers
 from sapalm_lib.steps import StepRule, workers_at_once
 from sapalm_lib.utils import jit, parallel, subnormals
 from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.buffers import address_of
 from sapalm_lib.utils.clock import updates_per_call
 
 # kernel(shared, worker, rng, rule, updates): make at most so many, and say why it returned.
@@ -36,8 +38,12 @@ class Worker:
         self.kernel = kernel
         self.own = own
         self.rng = rng
+        self.iterate: Array | None = None  # its copy of x, from the last epoch that it completed
         self._delays: Counter[int] = Counter()
         self._updates = 1  # in one call; an update may take any time
+        self._current_mode = jit.direct(subnormals.current_mode)
+        self._current_mode()  # compile, off the clock
+        self._set_mode = jit.direct(subnormals.set_mode, 0)
 
     def call_kernel(self, shared: SharedState, rule: StepRule) -> int:
         """Work for a few milliseconds at most. Returns what the kernel does."""
@@ -46,12 +52,12 @@ class Worker:
             self.delays()
         before = own.notes.item(state.RECORDED)
         called = time.perf_counter()
-        mode = subnormals.current_mode()
+        mode = self._current_mode()
         try:
-            subnormals.set_mode(subnormals.AS_ZERO)
+            self._set_mode(subnormals.AS_ZERO)
             outcome = self.kernel(shared, own, self.rng, rule, self._updates)
         finally:
-            subnormals.set_mode(mode)
+            self._set_mode(mode)
         if outcome in state.FAULTS:
             raise Fault(state.FAULTS[outcome].format(own.notes[state.CULPRIT]))
         if outcome != state.EXHAUSTED:
@@ -59,6 +65,12 @@ class Worker:
             wanted = updates_per_call(made, time.perf_counter() - called)
             self._updates = min(wanted, len(own.delays) // 2)
         return outcome
+
+    def copy_into(self, memory: Array) -> None:
+        """Have the kernel put its next copy of x there."""
+        self.own.notes[state.COPY_TO] = 0  # first, in case of Ctrl-C
+        self.iterate = memory
+        self.own.notes[state.COPY_TO] = address_of(memory)
 
     def delays(self) -> Counter[int]:
         """Count the delays that the kernel has recorded, which frees their memory."""
@@ -80,7 +92,7 @@ class ThreadWorkers(Workers):
     ) -> None:
         super().__init__(shared)
         self.members = [
-            Worker(kernel, state.new_worker_state(index, shared.x), rng)
+            Worker(kernel, state.new_worker_state(index), rng)
             for index, (kernel, rng) in enumerate(zip(kernels, rngs, strict=True))
         ]
         # Each other worker has one update in hand, so that many can miss a write.
@@ -90,14 +102,13 @@ class ThreadWorkers(Workers):
             shared.counters[state.WAIT] = jit.address_for(take_ticket, numba.int64, shared, 0)
         first = self.members[0]
         first.kernel(shared, first.own, first.rng, StepRule(), 0)  # compile, off the clock
-        subnormals.set_mode(subnormals.current_mode())
 
     def work(self, until: int, rule: StepRule, watcher: Watcher, deadline: float) -> None:
         counters = self.shared.counters
         state.allow_work(self.shared, until)
         for worker in self.members:
-            if watcher.wants_iterates and not len(worker.own.iterate):
-                worker.own = worker.own._replace(iterate=np.empty_like(self.shared.x))
+            if watcher.wants_iterates and worker.iterate is None:
+                worker.copy_into(np.empty_like(self.shared.x))
         tickets = counters.item(state.LIMIT) - counters.item(state.TICKET)
         count = self.at_once(rule)
         is_noisy = bool(rule.sigma or rule.batch)
@@ -149,13 +160,12 @@ class ThreadWorkers(Workers):
         return True
 
     def _report_epoch(self, worker: Worker, epoch: int, seconds: float, watcher: Watcher) -> None:
-        own = worker.own
-        totals = Totals(*own.totals.tolist())
+        totals = Totals(*worker.own.totals.tolist())
         self._stationarity = totals.stationarity
-        report = EpochReport(epoch, seconds, totals, own.iterate if len(own.iterate) else None)
+        report = EpochReport(epoch, seconds, totals, worker.iterate)
         fresh = self._bookkeeping.take(watcher.epoch_ended, report)
         if fresh is not None:
-            worker.own = own._replace(iterate=fresh)
+            worker.copy_into(fresh)
 
     def _abort(self) -> None:
         self.shared.counters[state.ABORT] = 1

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sapalm_lib.solver import state
+from sapalm_lib.solver.custom.updates import Updates
 from sapalm_lib.solver.epochs import Totals
 from sapalm_lib.solver.state import SharedState
 from sapalm_lib.steps import Noise, Step, StepRule
@@ -35,6 +36,7 @@ class Plan(NamedTuple):
     rngs: Sequence[np.random.Generator]  # one for each worker
     step: Step = 1.0
     noise: Noise = None
+    updates: Updates | None = None  # by a rule of the user's
 
 
 class Overlap(NamedTuple):
@@ -68,10 +70,6 @@ class Stop(enum.IntEnum):
     def status(self) -> str:
         """As a result has it."""
         return "interrupted" if self is Stop.CTRL_C else self.name.lower()
-
-
-class Fault(ValueError):
-    """A user's function gave a value that no update can use."""
 
 
 class EpochReport(NamedTuple):

@@ -5,9 +5,11 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from numba.core import cgutils
 
 from sapalm_lib.utils.arrays import Array
-from sapalm_lib.utils.jit import inlined, reduction, subroutine
+from sapalm_lib.utils.emitter import Emitter, Operand, Value, instructions
+from sapalm_lib.utils.jit import inlined, inlined_reduction, reduction, subroutine
 
 Allocator = Callable[[int, np.dtype], Array]
 
@@ -23,8 +25,20 @@ def aligned(shape: tuple[int, ...], dtype: np.dtype, allocate: Allocator = np.ze
     """An array that starts on a cache line, and shares its last one with no other."""
     size = math.prod(shape)
     buffer = allocate(size + 128 // dtype.itemsize, dtype)
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(buffer.data)) % 64 // dtype.itemsize
+    start = -address_of(buffer) % 64 // dtype.itemsize
     return np.asarray(buffer[start : start + size]).reshape(shape)
+
+
+def address_of(array: Array) -> int:
+    """Of its first entry. ``array.ctypes.data`` would take five times as long."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+
+
+@instructions()
+def copy_to(e: Emitter, address: Value, source: Operand) -> None:
+    """Copy a vector to memory that Python holds."""
+    out = e.builder.inttoptr(address, cgutils.voidptr_t)
+    cgutils.raw_memcpy(e.builder, out, source.at(0), source.length, e.itemsize)
 
 
 @inlined
@@ -63,6 +77,15 @@ def dot(u: Array, v: Array) -> float:
     total = 0.0
     for i in range(len(u)):
         total += np.float64(u[i]) * v[i]
+    return total
+
+
+@inlined_reduction
+def squared_distance(u: Array, v: Array) -> float:
+    """|u - v[:len(u)]|^2"""
+    total = 0.0
+    for i in range(len(u)):
+        total += (u[i] - v[i]) ** 2
     return total
 
 

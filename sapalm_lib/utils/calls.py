@@ -34,11 +34,14 @@ def _plain(kind: types.Type) -> object:
     return str(types.unliteral(kind))
 
 
-def caller(returns: types.Type, is_bound: bool = False) -> Callable[..., Any]:
+def caller(
+    returns: types.Type, is_bound: bool = False, catches: bool = False
+) -> Callable[..., Any]:
     """Make call(address, arguments), for an address from ``jit.address`` or from ``jit.bound``.
 
     A kernel that calls through an address is compiled once for all the user's functions, so
-    it stays in the disk cache. Exceptions pass through as in any compiled call.
+    it stays in the disk cache. Exceptions pass through as in any compiled call. One that catches
+    stops those that compiled code raises, and returns whether there was one.
     """
 
     def call(e: Emitter, address: Value, arguments: Value) -> Value:
@@ -59,11 +62,11 @@ def caller(returns: types.Type, is_bound: bool = False) -> Callable[..., Any]:
         pointer = ir.PointerType(convention.get_function_type(returns, kinds))
         function = builder.inttoptr(start, pointer)
         status, result = convention.call_function(builder, function, returns, kinds, values)
-        with cgutils.if_unlikely(builder, status.is_error):
+        with cgutils.if_unlikely(builder, status.is_python_exc if catches else status.is_error):
             convention.return_status_propagate(builder, status)
-        return result
+        return status.is_error if catches else result
 
-    return instructions(returns)(call)
+    return instructions(types.boolean if catches else returns)(call)
 
 
 call = caller(types.void)

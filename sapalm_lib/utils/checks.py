@@ -10,6 +10,8 @@ import numpy as np
 
 from sapalm_lib.utils.arrays import Array
 
+_FLOAT = np.dtype(np.float64)
+
 
 def integer(name: str, value: object, least: int) -> int:
     """Return value as an int, if it is a whole number no smaller than least."""
@@ -71,6 +73,30 @@ def path(name: str, value: object) -> Path:
     if not isinstance(value, str | os.PathLike):
         raise TypeError(f"{name} must be the path of a file, not {value!r:.60}.")
     return Path(os.path.expanduser(value))
+
+
+def name_of(function: object) -> str:
+    """What messages, results and checkpoints call a user's function."""
+    function = getattr(function, "func", function)  # of a partial
+    return str(getattr(function, "__name__", type(function).__name__))
+
+
+def is_usual(answer: object, shape: tuple[int, ...]) -> bool:
+    """Whether it is float64 of this shape, and so needs no closer look."""
+    if type(answer) is np.ndarray:
+        return bool(answer.shape == shape and answer.dtype == _FLOAT)
+    return isinstance(answer, float) and not shape
+
+
+def returned(who: str, answer: object, shape: tuple[int, ...]) -> Array:
+    """Return what a user's function gave as floats, if it has this shape. They may be NaN."""
+    wanted = f"an array of shape {shape}" if shape else "a number"
+    if answer is None:
+        raise TypeError(f"{who} returned None. It must return {wanted}.")
+    array = real_array(f"What {who} returned", answer)
+    if array.shape != shape:
+        raise ValueError(f"{who} returned shape {array.shape}. It must return {wanted}.")
+    return array.astype(np.float64, copy=False)
 
 
 def real_array(name: str, values: object) -> Array:

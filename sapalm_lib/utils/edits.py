@@ -6,17 +6,20 @@ constants that it names, all the way down. Comments, docstrings and line numbers
 """
 
 import ast
+import dis
 import functools
 import hashlib
 import inspect
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
+
+from sapalm_lib.utils import hashes
 
 # These shape all compiled code, although no kernel names them.
 _COMPILER = "generators", "jit", "pipeline", "records"
@@ -54,6 +57,22 @@ def snapshot(function: FunctionType) -> FunctionType:
     values = {name: kept(value) for name, value in function.__globals__.items() if name in names}
     cells = tuple(CellType(kept(cell.cell_contents)) for cell in function.__closure__ or ())
     return FunctionType(function.__code__, values, function.__name__, function.__defaults__, cells)
+
+
+def version(function: FunctionType) -> Hashable:
+    """Of a user's function: its code, and the values that it would capture if compiled now."""
+
+    def key(value: object) -> Hashable:
+        if isinstance(value, np.ndarray):
+            return hashes.digest(value)
+        if isinstance(value, tuple):
+            return tuple(map(key, value))
+        return (type(value), value) if isinstance(value, Hashable) else id(value)
+
+    steps = [step for code in _codes(function.__code__) for step in dis.get_instructions(code)]
+    names = [step.argval for step in steps if step.opname == "LOAD_GLOBAL"]
+    cells = [cell.cell_contents for cell in function.__closure__ or ()]
+    return function.__code__, key((*map(function.__globals__.get, names), *cells))
 
 
 def note_definition(function: Any) -> None:

@@ -5,10 +5,17 @@ answer. Ctrl-C at that moment is a segmentation fault. NumPy's C interface has t
 and reading them runs no Python.
 """
 
+import ctypes
+
+import numpy as np
 from llvmlite import ir
 from numba.core import boxing, cgutils, pythonapi, types
+from numba.core.base import BaseContext
 
 _ADDRESSES = "state", "fnptr_next_uint64", "fnptr_next_uint32", "fnptr_next_double"  # of bitgen_t
+_POINTER_OF = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
 
 
 def replace_unboxing() -> None:
@@ -30,10 +37,33 @@ def _unbox(
     capsule = python.object_getattr_string(bit_generator, "capsule")
     addresses = builder.call(get_pointer, [capsule, name])
     python.decref(capsule)
+    return pythonapi.NativeValue(_bit_generator(call.context, builder, bit_generator, addresses))
 
-    native = cgutils.create_struct_proxy(kind)(call.context, builder)
-    native.parent = bit_generator
+
+def words_of(rng: np.random.Generator) -> tuple[int, int, int]:
+    """What a record holds of a generator: the addresses of two objects, and of its bitgen_t."""
+    return id(rng), id(rng.bit_generator), _POINTER_OF(rng.bit_generator.capsule, b"BitGenerator")
+
+
+def from_words(
+    context: BaseContext, builder: ir.IRBuilder, kind: types.Type, *words: ir.Value
+) -> ir.Value:
+    """Emit the code that makes numba's structure of a generator from those."""
+    rng, bit_generator, addresses = (builder.inttoptr(word, cgutils.voidptr_t) for word in words)
+    addresses = builder.bitcast(addresses, cgutils.intp_t.as_pointer())
+    native = cgutils.create_struct_proxy(kind)(context, builder)
+    native.parent = rng
+    native.bit_generator = _bit_generator(context, builder, bit_generator, addresses)
+    return native._getvalue()
+
+
+def _bit_generator(
+    context: BaseContext, builder: ir.IRBuilder, parent: ir.Value, addresses: ir.Value
+) -> ir.Value:
+    kind = types.NumPyRandomBitGeneratorType("bit_generator")
+    native = cgutils.create_struct_proxy(kind)(context, builder)
+    native.parent = parent
     for index, field in enumerate(_ADDRESSES):
         setattr(native, field, builder.load(cgutils.gep(builder, addresses, index)))
     native.state_address = native.state
-    return pythonapi.NativeValue(native._getvalue())
+    return native._getvalue()

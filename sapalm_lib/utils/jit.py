@@ -2,10 +2,10 @@
 
 import ctypes
 import functools
-import inspect
 import re
 import weakref
 from collections.abc import Callable, Hashable
+from types import FunctionType
 from typing import Any, NoReturn, TypeVar, cast
 
 import numba
@@ -160,6 +160,11 @@ def inlined_reduction(function: F) -> F:
     return _defined(function, fastmath=_REORDERED, **_INLINED)
 
 
+def allocating(function: F) -> F:
+    """Compiled code that may make and return arrays, as numba's usually does."""
+    return _defined(function)
+
+
 def formula(function: F) -> F:
     """A scalar function that both Python and compiled code call."""
     edits.note_definition(function)
@@ -170,6 +175,14 @@ def formula(function: F) -> F:
 def library_function(function: F) -> F:
     """A loss or gradient that ships with the library, for a ``Composite``. It is cached."""
     return _defined(function, fastmath=_REORDERED)
+
+
+def plain_function(function: object, role: str) -> FunctionType:
+    """A user's function without any decorator of numba's."""
+    plain = getattr(function, "py_func", function)
+    if not isinstance(plain, FunctionType):
+        raise TypeError(f"{role} must be a Python function, not {type(plain).__name__}.")
+    return plain
 
 
 def frozen(function: Any, role: str) -> Any:
@@ -183,9 +196,7 @@ def frozen(function: Any, role: str) -> Any:
         return function
     known = _known(function) if is_jitted(function) else {}
     if "frozen" not in known:
-        plain = getattr(function, "py_func", function)
-        if not inspect.isfunction(plain):
-            raise TypeError(f"{role} must be a Python function, not {type(plain).__name__}.")
+        plain = plain_function(function, role)
         fastmath = getattr(function, "targetoptions", {}).get("fastmath", False)
         made = known["frozen"] = numba.njit(fastmath=fastmath)(edits.snapshot(plain))
         _known(made)["frozen"] = made
@@ -211,7 +222,8 @@ def _compile(plain: Function, role: str, signature: Signature, **options: object
         lines = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).split('File "')[0].splitlines()
         causes = [line.strip() for line in lines if line.strip() and "Failed in " not in line]
         where = re.search(r'File "[^"]*", line (\d+)', str(error))
-        returns = "nothing" if signature.return_type == numba.void else "a number"
+        answers = {numba.void: "nothing", numba.float64: "a number"}
+        returns = answers.get(signature.return_type, "an array of float64 in the block's shape")
         raise TypeError(
             f"numba cannot compile {role} `{plain.__name__}`"
             f"{f' (line {where[1]})' if where else ''}: {' '.join(causes[:2])[:300]}\n"
@@ -257,7 +269,12 @@ def bound(function: Function, returns: Type, own: Record, *example: object) -> i
 
     A third word points at that argument. Whoever holds the address keeps both alive.
     """
-    plain = (ctypes.c_int64 * 2).from_address(address_for(function, returns, own, *example))
+    return bind(address_for(function, returns, own, *example), returns, own, example)
+
+
+def bind(address: int, returns: Type, own: Record, example: tuple[object, ...]) -> Address:
+    """From the plain address of code that takes own, and then arguments like these."""
+    plain = (ctypes.c_int64 * 2).from_address(address)
     entry = (ctypes.c_int64 * 3)(plain[0], _digest_for(returns, example), own.address)
     held = Address(ctypes.addressof(entry))
     held.kept = entry, own
@@ -271,22 +288,26 @@ def _digest_for(returns: Type, example: tuple[object, ...]) -> int:
     return _DIGESTS[key]
 
 
-def direct(function: Function) -> Function:
+def direct(function: Function, *example: object) -> Function:
     """A kernel for one set-up of a back end, whose calls all have the types of the first.
 
     Typing the arguments takes numba longer than a small problem's epoch, and holds the GIL.
+    Given arguments like those, it compiles at once.
     """
     dispatcher = _dispatcher(function)
     known = _known(dispatcher)
+
+    def entry_for(arguments: tuple[object, ...]) -> Function:
+        key = kind_of(arguments)
+        if key not in known:
+            known[key] = dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        return cast(Function, known[key])
+
     entry = None
 
     def call(*arguments: object) -> object:
         nonlocal entry
-        if entry is None:
-            key = kind_of(arguments)
-            if key not in known:
-                known[key] = dispatcher.compile(tuple(map(numba.typeof, arguments)))
-            entry = known[key]
+        entry = entry or entry_for(arguments)
         return entry(*arguments)
 
-    return call
+    return entry_for(example) if example else call

@@ -6,7 +6,7 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from queue import SimpleQueue
 from typing import NamedTuple, TypeVar
@@ -229,15 +229,15 @@ def serial_blas() -> Iterator[None]:
 
 
 @contextmanager
-def fitting(threads: int | ThreadCount) -> Iterator[None]:
+def fitting(threads: int | ThreadCount, holds_blas: bool = True) -> Iterator[None]:
     """For a fit on at most so many threads, which last from one pass or pause to the next.
 
-    BLAS has one thread meanwhile.
+    If it holds BLAS, that has one thread meanwhile.
     """
     allowed = threads if callable(threads) else lambda work: min(useful_count(work), threads)
     before = _allowance.set(allowed)
     try:
-        with serial_blas(), POOL.kept():
+        with serial_blas() if holds_blas else nullcontext(), POOL.kept():
             yield
     finally:
         _allowance.reset(before)

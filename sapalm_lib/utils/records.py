@@ -28,6 +28,8 @@ from numba.extending import (
     unbox,
 )
 
+from sapalm_lib.utils import generators
+
 _C_ORDER, _F_ORDER, _USABLE = 0x1, 0x2, 0x500  # an array's flags; the last is aligned and writable
 _MARGIN = [0] * 8  # words that keep whatever others write off a record's cache lines
 _WORD = ir.IntType(64)
@@ -52,7 +54,7 @@ _REFERENCES: dict[Hashable, Reference] = {}
 
 @dataclass_transform(frozen_default=True)
 class Record:
-    """A frozen dataclass of arrays, numbers, records and tuples of those. Only Python makes one."""
+    """A frozen dataclass of arrays, numbers, generators, records and tuples. Python makes it."""
 
     address: ClassVar[int]  # of its words, which last as long as it does
     _numba_type_: ClassVar[Reference]
@@ -117,6 +119,8 @@ def _lay_out(value: Any, words: list[int]) -> Hashable:
         words.append(value.address)
     elif isinstance(value, int) and value < 2**63:
         words.append(value)
+    elif isinstance(value, np.random.Generator):
+        words += generators.words_of(value)
     elif value is not None:
         words += array.array("q", np.array(value).tobytes().ljust(8, b"\0"))
     return kind_of(value)
@@ -181,6 +185,8 @@ def _field(
             return context.make_tuple(builder, kind, list(map(value, kind)))
         if isinstance(kind, Reference):
             return word(held)
+        if isinstance(kind, types.NumPyRandomGeneratorType):
+            return generators.from_words(context, builder, kind, word(), word(), word())
         if kind == types.none:
             return context.get_dummy_value()
         if kind == types.complex128:

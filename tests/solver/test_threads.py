@@ -67,7 +67,7 @@ def drawn(schedule, count, worker=0):
     shared = state.new_shared_state(x, state.Blocks(np.array([0, 4, 10]), 1), schedule, 1.0)
     state.allow_work(shared, 1000)
     blocks = np.empty(count, np.int64)
-    draw(blocks, shared, state.new_worker_state(worker, x), np.random.default_rng(0))
+    draw(blocks, shared, state.new_worker_state(worker), np.random.default_rng(0))
     return blocks
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from sapalm_lib.inputs.data import Fingerprint
 from sapalm_lib.problems.factorization.extrapolation import wild_prediction_warning
-from sapalm_lib.prox.base import VECTOR
+from sapalm_lib.prox.base import COMPONENT, VECTOR
 from sapalm_lib.results.decoding import Offsets
 from sapalm_lib.results.labels import Labels
 from sapalm_lib.solver.driver import Pause, Run
@@ -15,6 +15,7 @@ from sapalm_lib.solver.problem import Problem, Sizes
 from sapalm_lib.solver.state import VIOLATION
 from sapalm_lib.solver.workers import Mode, Plan, Workers
 from sapalm_lib.steps import LONGEST_STEP, StepRule
+from sapalm_lib.tuned.complete.layout import CompleteLayout
 from sapalm_lib.tuned.factors.acceleration import Acceleration
 from sapalm_lib.tuned.factors.layout import Layout
 from sapalm_lib.tuned.factors.model import dead_components
@@ -79,6 +80,25 @@ class LowRankProblem(Problem):
 
     def workers(self, x: Array, plan: Plan) -> Workers:
         return self.layout.workers(x, plan)
+
+    def check_custom(self, what: str, per: str) -> None:
+        remedy = "Or state the problem as a BlockProblem."
+        if not isinstance(self.layout, CompleteLayout):
+            raise ValueError(
+                f"{what} needs a factorization with every cell and the squared loss, without "
+                f"weights, offsets or scale_by_count. Leave it out. {remedy}"
+            )
+        for reg in self.layout.model.regs:
+            if reg.scope == COMPONENT:
+                raise ValueError(
+                    f"{what} takes a factor one tile at a time, and {reg} couples a whole "
+                    f"component, which every per would cut through. Leave it out. {remedy}"
+                )
+            if reg.scope >= VECTOR and per == "component":
+                raise ValueError(
+                    f"{reg} couples the components of each vector, and per='component' would cut "
+                    "through that. Use a rule with per='tile'."
+                )
 
     def value(self, x: Array, threads: int) -> float:
         return self.layout.value(x, threads)

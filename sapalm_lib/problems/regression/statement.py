@@ -103,6 +103,12 @@ class Regression(Composite):
 
     # What the solver needs.
 
+    def check_custom(self, what: str, per: str) -> None:
+        raise ValueError(
+            f"{what} is not for a Regression, whose blocks are centred and reordered for its own "
+            "kernel. State the problem as a Composite or a BlockProblem."
+        )
+
     def new_functions(self, noise: Noise) -> Functions:
         return plain.new_functions(self._of, noise)
 

@@ -225,11 +225,11 @@ class CorrectedLayout(OffsetLayout):
         vectors = [np.empty((size, rank), self.dtype) for size in self.shape]
         totals = [np.zeros((len(starts) - 1, 2)) for starts in edges]
 
-        def correcting(axis: int, side: Side, buffers: TileBuffers) -> Side:
+        def correcting(worker: int, axis: int, side: Side, buffers: TileBuffers) -> Side:
             own = self._corrections(shared, axis, side, lists[axis], vectors[axis], plan)
             example = side, side.rows, buffers, 0, SOME_TASK, shared, jit.SOME_GENERATOR
             correct = jit.bound(corrections.correct_and_update, OUTCOME, own, *example)
-            return side._replace(correct=correct, totals=totals[axis])
+            return side._replace(instead=correct, totals=totals[axis])
 
         return ThreadWorkers(shared, tiles.kernels(correcting), plan.rngs)
 

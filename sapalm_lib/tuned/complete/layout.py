@@ -6,10 +6,14 @@ import numpy as np
 
 from sapalm_lib.noise import Minibatch
 from sapalm_lib.results.decoding import Offsets
-from sapalm_lib.solver.state import new_shared_state
+from sapalm_lib.solver.state import BY_FUNCTION, new_shared_state
 from sapalm_lib.solver.threads import Kernel, ThreadWorkers
 from sapalm_lib.solver.workers import Mode, Plan, Workers
+from sapalm_lib.tuned.complete.gram_norm import norm_address
+from sapalm_lib.tuned.complete.ruled_tiles import rule_address
+from sapalm_lib.tuned.complete.sweeps import TileBuffers
 from sapalm_lib.tuned.complete.tile_kernels import TileKernels, Tiling
+from sapalm_lib.tuned.complete.tile_update import Side
 from sapalm_lib.tuned.factors import starts
 from sapalm_lib.tuned.factors.dense_matrix import DenseMatrix
 from sapalm_lib.tuned.factors.layout import Layout, tile_blocks
@@ -69,16 +73,28 @@ class CompleteLayout(MatrixLayout[LocalMatrix]):
     def workers(self, x: Array, plan: Plan) -> Workers:
         edges = self.edges(plan.threads)
         short = None
-        if plan.mode is Mode.ACCELERATED and isinstance(self.matrix, DenseMatrix):
+        may_share = plan.mode is Mode.ACCELERATED and plan.schedule != BY_FUNCTION
+        if may_share and isinstance(self.matrix, DenseMatrix):
             short = self.matrix.short_axis(self.model.rank, plan.threads)
         if short is not None:
             edges[short] = np.array([0, self.shape[short]])
         blocks = tile_blocks(self, edges, plan, short)
-        tiling = Tiling(edges, plan.mode, short, samples=isinstance(plan.noise, Minibatch))
-        kernels = self.kernels(x, tiling, len(plan.rngs))
-        return ThreadWorkers(
-            new_shared_state(x, blocks, plan.schedule, self.scale), kernels, plan.rngs
-        )
+        shared = new_shared_state(x, blocks, plan.schedule, self.scale)
+        samples = isinstance(plan.noise, Minibatch)
+        tiling = Tiling(edges, plan.mode, short, samples=samples, is_whole=bool(plan.updates))
+        factors = self.factors(x)
+
+        def customized(worker: int, axis: int, side: Side, own: TileBuffers) -> Side:
+            if plan.schedule == BY_FUNCTION:
+                side = side._replace(norm=norm_address(side.snapshot))
+            if plan.updates:
+                start, rng = axis * factors[0].size, plan.rngs[worker]
+                address = rule_address(plan.updates, side, axis, start, own, shared, rng)
+                side = side._replace(instead=address)
+            return side
+
+        kernels = TileKernels(self.matrix, self.model, factors, tiling, len(plan.rngs))
+        return ThreadWorkers(shared, kernels.kernels(customized), plan.rngs)
 
     def edges(self, threads: int) -> list[Array]:
         """For each factor: where each of its tiles starts, and then the number of its columns."""

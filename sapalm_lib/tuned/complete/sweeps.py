@@ -15,7 +15,7 @@ from sapalm_lib.tuned.simd.product_loops import OVERRUN, combine_rows
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.buffers import scratch
 from sapalm_lib.utils.calls import call
-from sapalm_lib.utils.jit import Function, kernel, reduction, subroutine
+from sapalm_lib.utils.jit import Function, inlined, kernel, reduction, subroutine
 from sapalm_lib.utils.records import Record
 
 _CHUNK_BYTES = 24576
@@ -94,10 +94,8 @@ def sweep_components(
         # Step.
         curvature = 0.0
         for piece in range(len(loss.G)):
-            curvature = max(loss.squares[piece, k], curvature)
-            if rule.batch:  # no step may climb the far side of the batch's own parabola
-                steepest = 0.5 * weight * loss.G[piece, k, k] / rule.damping - rule.allowance
-                curvature = max(steepest, curvature)
+            own = safe_curvature(loss.squares[piece, k], loss.G[piece, k, k], weight, rule)
+            curvature = max(own, curvature)
         step = step_for(curvature, x, weight, rule)
         total += _descend(v, x, buffers.Gx[0], loss.P[k, loss.offset :], step.pull)
         if rule.sigma:
@@ -152,6 +150,14 @@ def sweep_vectors(
                 x[k, i] = v[k]
         total += 2 * abs(gain) if one_hot else violation(distance, step.gamma, step.lipschitz)
     return total
+
+
+@inlined
+def safe_curvature(lipschitz: float, of_batch: float, weight: float, rule: StepRule) -> float:
+    """A component's L_j, or more if its step would climb the far side of the batch's parabola."""
+    if not rule.batch:
+        return lipschitz
+    return max(lipschitz, 0.5 * weight * of_batch / rule.damping - rule.allowance)
 
 
 @subroutine

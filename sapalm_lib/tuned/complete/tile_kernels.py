@@ -25,7 +25,8 @@ from sapalm_lib.tuned.factors.tiles import OUTCOME
 from sapalm_lib.utils import jit
 from sapalm_lib.utils.arrays import Array
 
-Correcting = Callable[[int, Side, sweeps.TileBuffers], Side]  # a worker's side along this axis
+# Of a worker's index, an axis, its side along that and its buffers: the side that it is to use.
+Adapting = Callable[[int, int, Side, sweeps.TileBuffers], Side]
 
 _WINDOW_BYTES = 2048  # of each component, which a dense read copies just before it uses them
 _LEAST_FOR_SPAN = 2**13  # entries of a factor; a smaller one is swept in the cache anyway
@@ -39,6 +40,7 @@ class Tiling(NamedTuple):
     short: int | None = None  # the axis of a factor that is one tile, whose read is shared out
     gathers: bool = False  # whether the workers share a transposed copy of what they read
     samples: bool = False  # whether they may be asked for minibatches
+    is_whole: bool = False  # whether a tile is updated at once, and not in chunks
 
 
 def most_sweeps(matrix: LocalMatrix, model: Model, axis: int) -> int:
@@ -74,12 +76,13 @@ class TileKernels:
         depth = max(matrix.shape) if tiling.gathers or isinstance(matrix, SparseMatrix) else 0
         self._copies = [new_gathered(len(factors[0]), depth, matrix.dtype) for _ in range(count)]
 
-    def kernels(self, correcting: Correcting = lambda axis, side, own: side) -> list[Kernel]:
+    def kernels(self, adapting: Adapting = lambda worker, axis, side, own: side) -> list[Kernel]:
         """One for each worker."""
         work = jit.direct(tile_loop.work)
         kernels: list[Kernel] = []
-        for of_x, of_y, own in zip(self._sides(0), self._sides(1), self._buffers, strict=True):
-            sides = correcting(0, of_x, own), correcting(1, of_y, own)
+        for worker, (of_x, of_y) in enumerate(zip(self._sides(0), self._sides(1), strict=True)):
+            own = self._buffers[worker]
+            sides = adapting(worker, 0, of_x, own), adapting(worker, 1, of_y, own)
             kernels.append(functools.partial(work, sides, own))
         return kernels
 
@@ -89,7 +92,8 @@ class TileKernels:
     def _chunk(self, axis: int) -> int:
         """The columns of a tile that are updated together."""
         tile = widest(self._tiling.edges[axis])
-        if self._model.regs[axis].scope == COMPONENT and axis == self._tiling.short:
+        is_tied = self._model.regs[axis].scope == COMPONENT and axis == self._tiling.short
+        if is_tied or self._tiling.is_whole:
             return tile
         chunk = sweeps.chunk_width(self._model.rank, self._dtype)
         if self._tiling.mode is not Mode.ACCELERATED:  # a single sweep gains less from the cache
@@ -99,7 +103,7 @@ class TileKernels:
     def _sides(self, axis: int) -> list[Side]:
         """Each worker's view of one factor."""
         matrix, rank = self._matrix, self._model.rank
-        edges, mode, short, _, samples = self._tiling
+        edges, mode, short, _, samples, _ = self._tiling
         rows = self._factors[axis]
         reg = self._model.regs[axis].handle(rank)
         snapshots = self._snapshots(axis)

@@ -14,7 +14,7 @@ import numpy as np
 
 from sapalm_lib.solver.epochs import commit
 from sapalm_lib.solver.schedules import rule_now, select
-from sapalm_lib.solver.state import ABORT, EXHAUSTED, PAUSED, SharedState, WorkerState
+from sapalm_lib.solver.state import ABORT, DONE, EXHAUSTED, PAUSED, SharedState, WorkerState
 from sapalm_lib.steps import StepRule
 from sapalm_lib.tuned.complete.snapshot import subtract_centre
 from sapalm_lib.tuned.complete.summaries import begin_writing, end_writing
@@ -33,7 +33,7 @@ from sapalm_lib.tuned.factors.tiles import (
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.atomics import fetch_add, load
 from sapalm_lib.utils.buffers import clear, copy
-from sapalm_lib.utils.calls import call, call_bound, caller
+from sapalm_lib.utils.calls import call, call_bound, call_bound_for_number, caller
 from sapalm_lib.utils.jit import inlined, kernel, subroutine
 
 BATCH = numba.typeof((1, 1.0))
@@ -47,6 +47,7 @@ class Read(NamedTuple):
     axis: int
     tile: int
     version: int  # of what will be written, before the read
+    done: int  # the updates before the read
     written: tuple[int, int]  # the entries of X and of Y, before the read
     weight: float  # which makes a minibatch's gradient unbiased
     rule: StepRule
@@ -100,6 +101,7 @@ def read_tile(
     is_joint = side.joint_update != 0
     tile = tile_of(shared, block, axis, is_joint)
     counters = shared.counters
+    done = load(counters, DONE)
     before = written(counters)
     version = load(side.versions, 0 if is_joint else tile)
 
@@ -115,7 +117,7 @@ def read_tile(
     clear(P, stop - start)
     call_bound(side.read, (P, start, stop, snapshot, other, runs, counters))
     subtract_centre(P, snapshot, start, stop)
-    return Read(axis, tile, version, before, weight, rule)
+    return Read(axis, tile, version, done, before, weight, rule)
 
 
 @subroutine
@@ -132,7 +134,8 @@ def update_tile(
     reader = sides[1 - axis]  # of this factor
     is_joint = side.joint_update != 0
     target = 0 if is_joint else tile
-    task = Task(target, read.version, read.weight, read.rule, shared.hook_state[OVERSHOOT])
+    missed = load(shared.counters, DONE) - read.done
+    task = Task(target, read.version, read.weight, read.rule, shared.hook_state[OVERSHOOT], missed)
     if is_joint:
         outcome = _stage(side, reader, own, shared, read, task, rng)
     else:
@@ -145,6 +148,9 @@ def update_tile(
         fetch_add(side.versions, target, 1)
         entries = len(side.factor) * outcome.columns if side.moves else 0
         publish(shared, axis, target, outcome, entries)
+    if side.norm:
+        lipschitz = read.weight * call_bound_for_number(side.norm, ())
+        shared.constants[shared.blocks.groups[axis] + tile] = lipschitz
     return delay
 
 
@@ -162,9 +168,9 @@ def _update_by_itself(
     marks = reader.snapshot.summaries.marks
     end = tile + 1 if side.moves else tile
     begin_writing(marks, tile, end)
-    if side.correct:
+    if side.instead:
         arguments = side, reader.rows, own, tile, task, shared, rng
-        outcome: Outcome = _call_update(side.correct, arguments)
+        outcome: Outcome = _call_update(side.instead, arguments)
     else:
         start, stop = side.edges[tile], side.edges[tile + 1]
         outcome = update_in_chunks(side, own, start, start, stop, task, rng)
@@ -183,7 +189,7 @@ def _stage(
     rng: np.random.Generator,
 ) -> Outcome:
     """For a factor that moves as a whole, once the last of its tiles has been read."""
-    if side.correct:  # which may move the offsets at once
+    if side.instead:  # which may move the offsets at once
         _update_by_itself(side, reader, own, shared, read.tile, task, rng)
     marks = reader.snapshot.summaries.marks
     arguments = side, read.axis, read.tile, task, own, marks, shared.counters, rng

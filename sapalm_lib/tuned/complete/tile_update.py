@@ -38,7 +38,8 @@ class Side(Record):
     draw_batch: int  # in reads.py
     update: int = 0  # update_columns
     joint_update: int = 0  # joint_update.py, bound to the stage
-    correct: int = 0  # corrections.py, bound to the corrections
+    instead: int = 0  # of update_in_chunks: corrections.py or ruled_tiles.py, bound to its data
+    norm: int = 0  # gram_norm.py, bound to the snapshot, where the schedule wants a tile's L
 
 
 class Task(NamedTuple):
@@ -49,9 +50,10 @@ class Task(NamedTuple):
     weight: float  # which makes a minibatch's gradient unbiased
     rule: StepRule
     overshoot: float
+    missed: int  # the updates that others have made since its read began
 
 
-SOME_TASK = Task(0, 0, 1.0, StepRule(), 0.0)  # for its type
+SOME_TASK = Task(0, 0, 1.0, StepRule(), 0.0, 0)  # for its type
 
 
 @subroutine

@@ -8,7 +8,15 @@ import numpy as np
 
 from sapalm_lib.solver.epochs import commit
 from sapalm_lib.solver.schedules import select
-from sapalm_lib.solver.state import EXHAUSTED, IN_HAND, LIMIT, PAUSED, SharedState, WorkerState
+from sapalm_lib.solver.state import (
+    COPY_TO,
+    EXHAUSTED,
+    IN_HAND,
+    LIMIT,
+    PAUSED,
+    SharedState,
+    WorkerState,
+)
 from sapalm_lib.steps import StepRule
 from sapalm_lib.tuned.divergence.terms import Cells, TermBuffers
 from sapalm_lib.tuned.divergence.update import BoxedPenalty, Pace, nesterov, update_vectors
@@ -89,7 +97,7 @@ def work(
         publish(shared, axis, tile, outcome, entries)
         epoch = commit(shared, worker, delay)
         is_last = epoch * groups[2] >= load(counters, LIMIT)
-        if epoch != PAUSED and (is_last or len(worker.iterate) or not method.is_quiet):
+        if epoch != PAUSED and (is_last or worker.notes[COPY_TO] or not method.is_quiet):
             return epoch
     return PAUSED
 
