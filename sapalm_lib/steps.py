@@ -85,9 +85,9 @@ class PaperStep:
     a : float
         The safety factor, which must be greater than 1.
     tau : float, optional
-        The largest delay to allow for, in the unit of ``result.delays``. In ``simulate``, the
-        default is the simulation's own tau. In ``solve``, it is the delay of workers that keep pace
-        with one another, which a real run can exceed.
+        The largest delay to allow for. In ``simulate``, the default is the simulation's own tau. In
+        ``solve`` it is one less than the workers, as the paper has it for workers that keep pace.
+        A real run can exceed that. So does a factorization, if a tile counts as its entries.
     lipschitz : float, optional
         L, the Lipschitz constant of the full gradient. The default is the problem's.
     fixed_horizon : bool

@@ -96,7 +96,7 @@ class Block:
     def _workers_on_x(self, mode: Mode) -> ThreadWorkers:
         edges = self._layout.edges(self.threads)
         tiles = len(edges[0]) - 1
-        only_x = Blocks(groups=np.array([0, tiles, tiles]), largest=0)
+        only_x = Blocks(groups=np.array([0, tiles, tiles]), can_be_stale=False)
         kernels = self._layout.kernels(self.x, Tiling(edges, mode), self.threads)
         shared = new_shared_state(self.x, only_x, "sweep", 1.0)
         return ThreadWorkers(shared, kernels, [jit.SOME_GENERATOR] * self.threads)

@@ -92,7 +92,7 @@ class DistributedWorkers(Workers):
         self._share = layout.matrix.share
         self._mode = plan.mode
         self._tau = layout.tau if plan.schedule == "sweep" else None
-        blocks = state.Blocks(groups=np.array([0, self._share.rounds]), largest=0)
+        blocks = state.Blocks(groups=np.array([0, self._share.rounds]), can_be_stale=False)
         super().__init__(state.new_shared_state(x, blocks, plan.schedule, layout.scale))
 
     def work(self, until: int, rule: StepRule, watcher: Watcher, deadline: float) -> None:

@@ -70,6 +70,8 @@ def pack(contents: Contents, state: RunState | None = None) -> tuple[Json, dict[
         "scores": np.array([contents.objective, contents.stationarity]),
         "delays": np.array(sorted(contents.delays.items()), np.int64).reshape(-1, 2),
     }
+    if "ticks" in contents.history:
+        arrays["ticks"] = contents.history["ticks"].to_numpy(float)
     if contents.labels:
         about["labels"] = [pack_labels(labels) for labels in contents.labels]
     if contents.decoder:
@@ -94,6 +96,9 @@ def unpack(about: Json, arrays: dict[str, Array]) -> Contents:
     if "labels" in about:
         rows, columns = map(unpack_labels, about["labels"])
         labels = rows, columns
+    history = pd.DataFrame(arrays["history"], columns=HISTORY_COLUMNS)
+    if "ticks" in arrays:
+        history["ticks"] = arrays["ticks"]
     return Contents(
         status=about["status"],
         epoch=about["epoch"],
@@ -101,7 +106,7 @@ def unpack(about: Json, arrays: dict[str, Array]) -> Contents:
         objective=float(arrays["scores"][0]),
         stationarity=float(arrays["scores"][1]),
         settings=about["settings"],
-        history=pd.DataFrame(arrays["history"], columns=HISTORY_COLUMNS),
+        history=history,
         delays=dict(arrays["delays"].tolist()),
         variables=variables,
         labels=labels,

@@ -285,7 +285,7 @@ class Result(Iterate):
         """A DataFrame of epoch, seconds, objective and stationarity, from start to end.
 
         The fit only keeps copies of its iterates. They are scored when this is first read, so leave
-        the data unchanged until then.
+        the data unchanged until then. Under a virtual clock there is also the column ticks.
         """
         return self._checked_trajectory().history()
 

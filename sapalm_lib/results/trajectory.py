@@ -104,11 +104,16 @@ class Trajectory(Point):
     """A run's last iterate, with copies of earlier ones and whatever scores it has of them."""
 
     def __init__(
-        self, evaluator: Scorer, records: list[Record], scores: dict[float, Score]
+        self,
+        evaluator: Scorer,
+        records: list[Record],
+        scores: dict[float, Score],
+        ticks: dict[float, float],
     ) -> None:
         super().__init__(evaluator, records[-1])
         self._unscored = records[:-1]
         self._scores = scores
+        self._ticks = ticks  # of each epoch, under a virtual clock
 
     def history(self, seconds: float = math.inf) -> pd.DataFrame:
         """With as many iterates as can be scored in this time, evenly spread."""
@@ -123,7 +128,10 @@ class Trajectory(Point):
                     self._scores[record.epoch] = _score(Point(self.evaluator, record))
         self._unscored = [record for record in self._unscored if record.epoch not in self._scores]
         rows = [self._scores[epoch] for epoch in sorted(self._scores) if epoch < self.epoch]
-        return pd.DataFrame([*rows, _score(self)], columns=HISTORY_COLUMNS)
+        history = pd.DataFrame([*rows, _score(self)], columns=HISTORY_COLUMNS)
+        if self._ticks:
+            history["ticks"] = [self._ticks[epoch] for epoch in history["epoch"]]
+        return history
 
 
 def _score(point: Point) -> Score:

@@ -78,7 +78,7 @@ def work(
             return EXHAUSTED
 
         # Read, and gradient.
-        read = read_block(functions, own, shared, j, rule_now(shared, rule))
+        read = read_block(functions, own, shared, j, rule_now(shared, worker, rule))
 
         # Step, prox and write.
         outcome = update_block(functions, own, shared, worker, read)

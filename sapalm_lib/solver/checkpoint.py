@@ -114,7 +114,7 @@ class _Saving(Pause):
         scoring = max(0.5 * _COST * self._timer.begin_save(), least_scoring)
         contents = contents_of(fit.result(), scoring)
         if contents.epoch.is_integer():
-            fit.recorder.scores.setdefault(contents.epoch, Score(*contents.history.iloc[-1]))
+            fit.recorder.scores.setdefault(contents.epoch, Score(*contents.history.iloc[-1, :4]))
         try:
             archive.write(self._path, *file_format.pack(contents, self._run_state()))
             self._has_warned = False
@@ -215,7 +215,7 @@ def _check_problem(
 
 def _check_method(path: Path, settings: Settings, has_seed: bool, saved: Contents) -> None:
     asked = settings.shown()
-    names = ["update", "schedule", "step", "noise", "accelerate"]
+    names = ["update", "clock", "schedule", "step", "noise", "accelerate"]
     if has_seed:
         names.append("seed")
     # Which of these an unset step means depends on the threads, and those may change.

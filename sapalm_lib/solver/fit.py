@@ -15,6 +15,7 @@ from sapalm_lib.solver.hooks.safeguard import Safeguard
 from sapalm_lib.solver.hooks.stopping import Stopping
 from sapalm_lib.solver.problem import Evaluator, Problem
 from sapalm_lib.solver.settings import Settings
+from sapalm_lib.solver.virtual_clock import Timing
 from sapalm_lib.solver.workers import Mode, Plan, Stop
 from sapalm_lib.utils import parallel
 
@@ -34,23 +35,28 @@ class Fit:
         self.settings = settings
         self.lipschitz = lipschitz
         # Children of the seed, so the start is unrelated to data drawn with the same seed.
-        start_rng, step_rng, rng = np.random.default_rng(settings.seed).spawn(3)
-        x = problem.start(init, start_rng, settings.accelerate, settings.threads)
+        seeded = np.random.default_rng(settings.seed)
+        start_rng, step_rng, rng = seeded.spawn(3)
+        x = problem.start(init, start_rng, settings.accelerate, settings.real_threads)
 
         step, noise = settings.step, settings.noise
         mode = Mode.ACCELERATED if settings.is_accelerated else Mode.PLAIN
         rngs = rng.spawn(settings.threads)
         plan = Plan(mode, "", settings.threads, rngs, step, noise)
         plan = planned(plan, x, settings.update, settings.schedule)
+        if clock := settings.clock:
+            plan = plan._replace(
+                timing=Timing(clock if callable(clock) else None, *seeded.spawn(1))
+            )
         workers = problem.workers(x, plan)
-        helpers = parallel.for_one_pass(problem.work, settings.threads)
+        helpers = parallel.for_one_pass(problem.work, settings.real_threads)
 
         def estimate_lipschitz() -> float:
             self.lipschitz = self.lipschitz or problem.lipschitz(x, step_rng, helpers)
             return self.lipschitz
 
-        # Workers that keep up with one another each write one block during another's update.
-        tau = (settings.threads - 1) * workers.shared.blocks.largest
+        # Workers that keep up with one another each make one update during another's.
+        tau = workers.overlap.others if workers.shared.blocks.can_be_stale else 0
         rule = steps.make_rule(step, noise, settings.max_epochs, problem.m, tau, estimate_lipschitz)
         run = self.run = Run(workers, rule, settings.max_epochs, settings.max_seconds)
         run.wants_iterates = settings.keeps_history

@@ -9,6 +9,7 @@ import numpy as np
 
 from sapalm_lib.noise import VarianceReduced
 from sapalm_lib.solver import algorithm1
+from sapalm_lib.solver.algorithm1 import read_block, update_block
 from sapalm_lib.solver.blocks import BlockRegularizers
 from sapalm_lib.solver.custom.any_f import rule_address
 from sapalm_lib.solver.custom.updates import Shape, by_number
@@ -17,13 +18,15 @@ from sapalm_lib.solver.hooks.variance_reduction import VarianceReduction
 from sapalm_lib.solver.journal import READ_IN, UNREAD, Journal, with_private_copy
 from sapalm_lib.solver.oracle import Anchor, Functions, Sampler
 from sapalm_lib.solver.problem import Problem
-from sapalm_lib.solver.state import Blocks, new_shared_state
+from sapalm_lib.solver.state import Blocks, SharedState, WorkerState, new_shared_state
 from sapalm_lib.solver.threads import Kernel, ThreadWorkers
+from sapalm_lib.solver.virtual_clock import READ_WORDS, halves_of
 from sapalm_lib.solver.workers import Mode, Plan, Watcher, Workers
 from sapalm_lib.steps import ADAPTIVE, Noise, StepRule
 from sapalm_lib.utils import jit, parallel
 from sapalm_lib.utils.arrays import Array
-from sapalm_lib.utils.buffers import aligned
+from sapalm_lib.utils.buffers import aligned, getter, put
+from sapalm_lib.utils.records import Record
 
 _JOURNAL = 4096  # writes, beyond which a worker that is behind compares all of x
 
@@ -33,6 +36,7 @@ class GeneralProblem(Problem):
 
     is_general = True
     regs: BlockRegularizers
+    most_workers = parallel.MOST_THREADS  # that a fit with the adaptive step sets to work
 
     @abstractmethod
     def new_functions(self, noise: Noise) -> Functions:
@@ -60,7 +64,7 @@ class GeneralProblem(Problem):
             return super().pauses(run, plan, rng)
 
         def linearize(x: Array) -> tuple[Array, Array]:
-            gradient, constants = self.linearize(x, parallel.for_one_pass(self.work, plan.threads))
+            gradient, constants = self.linearize(x, plan.threads_for(self.work))
             return gradient, constants.repeat(self.regs.sizes)
 
         anchor = cast(Anchored, run.workers).anchor
@@ -104,14 +108,19 @@ class GeneralWorkers(ThreadWorkers):
         staged = np.empty_like(x)
         work = jit.direct(algorithm1.work)
         kernels: list[Kernel] = []
+        parts: list[_Parts] = []
+        needs_copy = plan.updates or (problem.is_in_python and len(plan.rngs) > 1)
         for rng in plan.rngs:
             g, w = problem.regs.buffers(2)
-            functions = problem.new_functions(plan.noise)
-            at_anchor = problem.new_functions(plan.noise) if self._has_anchor else functions
+            # Virtual workers read one at a time, so the same data can follow x for them all.
+            if not (parts and plan.timing) or needs_copy:
+                functions = problem.new_functions(plan.noise)
+                at_anchor = problem.new_functions(plan.noise) if self._has_anchor else functions
+                journal = Journal(ring, cursor=aligned((2,), np.dtype(np.int64)))
             sampler = new_sampler(problem.regs, rng, self.anchor, at_anchor)
             self.have_memory = bool(functions.follow)
             read = x
-            if plan.updates or (problem.is_in_python and len(plan.rngs) > 1):
+            if needs_copy:
                 read = x.copy()
                 functions = with_private_copy(functions, read)
             rule = 0
@@ -119,7 +128,7 @@ class GeneralWorkers(ThreadWorkers):
                 rule = rule_address(plan.updates, functions, read, sampler, rng, problem.describe)
             own = algorithm1.BlockBuffers(
                 sampler=sampler,
-                journal=Journal(ring, cursor=aligned((2,), np.dtype(np.int64))),
+                journal=journal,
                 read=read,
                 g=g,
                 w=w,
@@ -132,12 +141,16 @@ class GeneralWorkers(ThreadWorkers):
             if problem.is_in_python:
                 self._constants.append(functions.constants)
             kernels.append(functools.partial(work, functions, own))
+            if plan.timing:
+                parts.append(_Parts(functions, own, np.empty(READ_WORDS)))
         # A barrier follows each round of one block for each worker.
         m = problem.m
         group = plan.threads if plan.schedule == "synchronous" else m
-        blocks = Blocks(groups=np.append(np.arange(0, m, group), m), largest=1)
+        most = problem.most_workers if plan.step == ADAPTIVE else len(kernels)
+        blocks = Blocks(np.append(np.arange(0, m, group), m), most_workers=most)
         shared = new_shared_state(x, blocks, plan.schedule, problem.scale)
-        super().__init__(shared, kernels, plan.rngs)
+        halves = [halves_of(own, shared, _begin, _finish) for own in parts]
+        super().__init__(shared, kernels, plan.rngs, plan.timing, halves)
 
     def work(self, until: int, rule: StepRule, watcher: Watcher, deadline: float) -> None:
         for own in self._buffers:
@@ -164,3 +177,26 @@ class GeneralWorkers(ThreadWorkers):
                 own.sampler.rng.bit_generator.state = stream["samples"]
         for stream, constants in zip(streams, self._constants, strict=False):
             constants[:] = stream["constants"]
+
+
+class _Parts(Record):
+    functions: Functions
+    own: algorithm1.BlockBuffers
+    read: Array
+
+
+_get_read = getter(algorithm1.Read(0, 0, StepRule(), 0, 0.0))
+
+
+@jit.kernel
+def _begin(
+    parts: _Parts, shared: SharedState, j: int, rule: StepRule, rng: np.random.Generator
+) -> None:
+    put(parts.read, read_block(parts.functions, parts.own, shared, j, rule))
+
+
+@jit.kernel
+def _finish(
+    parts: _Parts, shared: SharedState, worker: WorkerState, rng: np.random.Generator
+) -> int:
+    return update_block(parts.functions, parts.own, shared, worker, _get_read(parts.read))

@@ -17,7 +17,7 @@ from sapalm_lib.solver.faults import Fault
 from sapalm_lib.solver.hooks.adaptive_step import AdaptiveStep
 from sapalm_lib.solver.workers import Mode, Plan, Workers, run_epochs
 from sapalm_lib.steps import ADAPTIVE, StepRule, is_exact, rule_at
-from sapalm_lib.utils import escaping, parallel
+from sapalm_lib.utils import escaping
 from sapalm_lib.utils.arrays import Array
 
 
@@ -96,7 +96,7 @@ class Problem(ABC):
 
     def objective_for(self, plan: Plan) -> Callable[[Array], float]:
         """``repaired_value``, on as many of a fit's threads as pay."""
-        threads = parallel.for_one_pass(self.work, plan.threads)
+        threads = plan.threads_for(self.work)
         return functools.partial(self.repaired_value, threads=threads)
 
     # Results.

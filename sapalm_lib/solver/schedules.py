@@ -8,7 +8,6 @@ from sapalm_lib.solver.state import (
     CHOOSE,
     CUSTOM,
     CYCLIC,
-    DONE,
     EXHAUSTED,
     GROUP,
     IN_HAND,
@@ -34,12 +33,20 @@ _call_for_ticket = caller(numba.int64)
 @inlined
 def select(shared: SharedState, worker: WorkerState, rng: np.random.Generator) -> int:
     """The block that this worker updates next, or EXHAUSTED."""
-    groups = shared.blocks.groups
-    blocks: int = groups[-1]
     if shared.counters[WAIT]:  # there are others, and a schedule may ask to wait for them
         ticket = _call_for_ticket(shared.counters[WAIT], (shared, worker.notes[INDEX]))
     else:
         ticket = fetch_add(shared.counters, TICKET, 1)
+    return block_for(shared, worker, ticket, rng)
+
+
+@inlined
+def block_for(
+    shared: SharedState, worker: WorkerState, ticket: int, rng: np.random.Generator
+) -> int:
+    """The same, for a worker that has its ticket and need not wait."""
+    groups = shared.blocks.groups
+    blocks: int = groups[-1]
     worker.notes[IN_HAND] = ticket
     if is_refused(shared.counters, ticket):
         return EXHAUSTED
@@ -65,9 +72,9 @@ def group_of(groups: Array, block: int) -> int:
 
 
 @inlined
-def rule_now(shared: SharedState, rule: StepRule) -> StepRule:
-    """The step and the noise of the epoch that is under way."""
-    return rule_at(rule, load(shared.counters, DONE) // shared.blocks.groups[-1])
+def rule_now(shared: SharedState, worker: WorkerState, rule: StepRule) -> StepRule:
+    """The step and the noise of the epoch of this worker's ticket, even if the last is not over."""
+    return rule_at(rule, worker.notes[IN_HAND] // shared.blocks.groups[-1])
 
 
 @inlined

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from sapalm_lib.results.result import Iterate
 from sapalm_lib.rules import Rule
 from sapalm_lib.solver.custom.schedule import Schedule
+from sapalm_lib.solver.virtual_clock import Duration
 from sapalm_lib.steps import Noise, Step, is_exact
 from sapalm_lib.utils import checks
 
@@ -21,6 +22,7 @@ class Settings:
     max_epochs: int
     schedule: str | Schedule
     update: Rule | None = None
+    clock: str | Duration | None = None
     tol: float = 0.0
     max_seconds: float = math.inf
     init_name: str | None = "given"  # the argument init, unless that was a point
@@ -36,14 +38,18 @@ class Settings:
         """A second sweep over one noisy gradient would only fit the noise."""
         return self.accelerate and is_exact(self.noise)
 
+    @property
+    def real_threads(self) -> int:
+        """Those that the process may use for the fit."""
+        return 1 if self.clock else self.threads
+
     def shown(self) -> dict[str, object]:
         """Those that shape a fit, as numbers and text. Results and checkpoints hold them."""
-        schedule = self.schedule
-        return {
-            **({"update": self.update.name} if self.update else {}),
+        optional = {"update": self.update and self.update.name, "clock": _named(self.clock)}
+        return {name: value for name, value in optional.items() if value} | {
             "max_epochs": self.max_epochs,
             "tol": self.tol,
-            "schedule": schedule if isinstance(schedule, str) else checks.name_of(schedule),
+            "schedule": _named(self.schedule),
             "accelerate": self.accelerate,
             "max_seconds": self.max_seconds if self.max_seconds < math.inf else None,
             "init": self.init_name,
@@ -52,6 +58,10 @@ class Settings:
             "threads": self.threads,
             "seed": self.seed,
         }
+
+
+def _named(setting: object) -> object:
+    return checks.name_of(setting) if callable(setting) else setting
 
 
 def spelled(setting: Step | Noise) -> object:

@@ -37,7 +37,7 @@ class Simulator(Workers):
         keep_path: bool,
         chosen: int,
     ) -> None:
-        blocks = Blocks(groups=np.array([0, problem.m]), largest=1)
+        blocks = Blocks(groups=np.array([0, problem.m]))
         super().__init__(new_shared_state(x, blocks, plan.schedule, problem.scale))
         self.state = _new_state(problem, self.shared, scenario, keep_path)
         period = math.ceil(8 * scenario.tau / problem.m)  # twice the one that delay excites

@@ -19,6 +19,7 @@ from sapalm_lib.solver.hooks.stopping import StopWhenStationary
 from sapalm_lib.solver.problem import Problem
 from sapalm_lib.solver.settings import Settings
 from sapalm_lib.solver.state import SCHEDULES
+from sapalm_lib.solver.virtual_clock import Duration
 from sapalm_lib.utils import checks, parallel
 
 
@@ -26,6 +27,7 @@ def solve(
     problem: Problem,
     *,
     threads: int | None = None,
+    clock: str | Duration | None = None,
     max_epochs: int = 1000,
     tol: float = 1e-4,
     max_seconds: float | None = None,
@@ -53,6 +55,12 @@ def solve(
     threads : int, optional
         The number of workers. The default is the number of cores that this process may use, or
         fewer for a small problem. For a ``BlockProblem`` it is 1.
+    clock : "virtual" or function (worker, rng) -> float, optional
+        By default each worker is a thread. With "virtual", one thread interleaves them as if each
+        had a core: a worker reads as its update starts, and writes 1 ± 10% ticks later. A function
+        gives that duration instead. A seed then repeats the fit, and ``history`` gains the column
+        ``ticks``, which is a model and no measured time. It is for the problems that take
+        ``update``, and for a ``Regression`` with ``accelerate=False``.
     max_epochs : int
         The most epochs to run.
     tol : float
@@ -128,6 +136,9 @@ def solve(
     may_diverge = problem.is_general and (threads > 1 or isinstance(noise, VarianceReduced))
     settings = Settings(
         threads=threads,
+        clock=clock
+        if clock is None or callable(clock)
+        else checks.choice("clock", clock, ["virtual"]),
         max_epochs=checks.integer("max_epochs", max_epochs, 0),
         tol=checks.nonnegative("tol", tol),
         max_seconds=math.inf if max_seconds is None else checks.above("max_seconds", max_seconds),
@@ -147,7 +158,8 @@ def solve(
             raise ValueError("checkpoint_seconds needs a file to save to. Pass checkpoint too.")
         checkpoint_seconds = checks.nonnegative("checkpoint_seconds", checkpoint_seconds)
 
-    with parallel.fitting(threads, holds_blas=threads > 1 or not problem.is_in_python):
+    real = settings.real_threads
+    with parallel.fitting(real, holds_blas=real > 1 or not problem.is_in_python):
         if checkpoint is None:
             fit = Fit(
                 problem, settings, StopWhenStationary(settings.tol, settings.is_accelerated), init

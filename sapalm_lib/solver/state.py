@@ -74,7 +74,8 @@ class Blocks(Record):
     """How a problem is cut up for some number of threads."""
 
     groups: Array  # the first block of each, and then the number of blocks
-    largest: int  # the delay that one block's update adds to the others
+    can_be_stale: bool = True  # whether one update can change what another has read
+    most_workers: int = 2**62  # more would not help, unless there is a barrier
     # In a sweep, a worker gives way while the next block's last update is unfinished, or more
     # earlier blocks than the lag of the group that it enters.
     lags: Array = field(default_factory=lambda: np.zeros(0, np.int64))  # one for each group

@@ -19,10 +19,11 @@ from sapalm_lib.solver import state
 from sapalm_lib.solver.epochs import Totals
 from sapalm_lib.solver.faults import Fault
 from sapalm_lib.solver.state import SharedState, WorkerState
+from sapalm_lib.solver.virtual_clock import Halves, Timing, VirtualClock
 from sapalm_lib.solver.waits import take_ticket
 from sapalm_lib.solver.workers import EpochReport, Overlap, Stop, Watcher, Workers
 from sapalm_lib.steps import StepRule, workers_at_once
-from sapalm_lib.utils import jit, parallel, subnormals
+from sapalm_lib.utils import jit, parallel, subnormals, topology
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.buffers import address_of
 from sapalm_lib.utils.clock import updates_per_call
@@ -83,12 +84,17 @@ class Worker:
 
 
 class ThreadWorkers(Workers):
-    """A thread for each kernel."""
+    """A thread for each kernel. Under a virtual clock, one thread runs their halves instead."""
 
     have_memory = False  # whether a worker's earlier blocks affect the rounding of its later ones
 
     def __init__(
-        self, shared: SharedState, kernels: list[Kernel], rngs: Sequence[np.random.Generator]
+        self,
+        shared: SharedState,
+        kernels: list[Kernel],
+        rngs: Sequence[np.random.Generator],
+        timing: Timing | None = None,
+        halves: Sequence[Halves] = (),
     ) -> None:
         super().__init__(shared)
         self.members = [
@@ -96,9 +102,17 @@ class ThreadWorkers(Workers):
             for index, (kernel, rng) in enumerate(zip(kernels, rngs, strict=True))
         ]
         # Each other worker has one update in hand, so that many can miss a write.
-        self.overlap = Overlap(len(kernels) - 1, can_end=shared.schedule != state.SYNCHRONOUS)
+        is_free = shared.schedule != state.SYNCHRONOUS
+        useful = min(len(kernels), shared.blocks.most_workers) if is_free else len(kernels)
+        self.overlap = Overlap(useful - 1, can_end=is_free)
         self._stationarity = math.nan
-        if len(kernels) > 1:
+        self._virtual = None
+        if timing:
+            states = [worker.own for worker in self.members]
+            self._virtual = VirtualClock(timing, shared, halves, states, rngs)
+            self.members[0].kernel = self._virtual.kernel
+            self.ticks[0] = 0.0
+        elif len(kernels) > 1:
             shared.counters[state.WAIT] = jit.address_for(take_ticket, numba.int64, shared, 0)
         first = self.members[0]
         first.kernel(shared, first.own, first.rng, StepRule(), 0)  # compile, off the clock
@@ -106,26 +120,33 @@ class ThreadWorkers(Workers):
     def work(self, until: int, rule: StepRule, watcher: Watcher, deadline: float) -> None:
         counters = self.shared.counters
         state.allow_work(self.shared, until)
-        for worker in self.members:
-            if watcher.wants_iterates and worker.iterate is None:
-                worker.copy_into(np.empty_like(self.shared.x))
         tickets = counters.item(state.LIMIT) - counters.item(state.TICKET)
         count = self.at_once(rule)
         is_noisy = bool(rule.sigma or rule.batch)
         in_turns = self.shared.schedule == state.SYNCHRONOUS and (is_noisy or self.have_memory)
         if not in_turns:  # which let a seed repeat
             count = min(count, tickets)
-        elif not is_noisy:  # a worker without a core would hold up all the others
+        elif not (
+            is_noisy or self._virtual
+        ):  # a worker without a core would hold up all the others
             count = min(count, self._cores)
         counters[state.TURNS] = count if in_turns else 0
+        if self._virtual:
+            self._virtual.set_going(count)
+            count = 1
+        for worker in self.members[:count]:
+            if watcher.wants_iterates and worker.iterate is None:
+                worker.copy_into(np.empty_like(self.shared.x))
         steps = [
             functools.partial(self._step, worker, rule, watcher, deadline)
             for worker in self.members[:count]
         ]
         try:
-            parallel.run(steps, begin=self.clock.start, abort=self._abort)
+            with topology.bound_to_cores(steps) as bound:
+                parallel.run(bound, begin=self.clock.start, abort=self._abort)
         finally:
             self.clock.stop()
+            self._note_ticks(self.epoch)
         watcher.poll(int(self.epoch), self._stationarity)
         if counters[state.LIMIT] == 0:
             self.stop(Stop.SIGNAL)
@@ -138,7 +159,11 @@ class ThreadWorkers(Workers):
         """How many of them work under this rule."""
         if self.shared.schedule == state.SYNCHRONOUS:
             return len(self.members)
-        return workers_at_once(rule, len(self.members))
+        return workers_at_once(rule, self.overlap.others + 1)
+
+    def _note_ticks(self, epoch: float) -> None:
+        if self._virtual:
+            self.ticks[epoch] = self._virtual.ticks
 
     def _step(self, worker: Worker, rule: StepRule, watcher: Watcher, deadline: float) -> bool:
         """One call of a worker's kernel, and the bookkeeping after it. False ends its thread."""
@@ -151,7 +176,7 @@ class ThreadWorkers(Workers):
         if seconds >= deadline:
             self.stop(Stop.MAX_SECONDS)
         if worker is self.members[0]:
-            is_alone = len(self.members) == 1  # then nobody works meanwhile
+            is_alone = len(self.members) == 1 or self._virtual  # then nobody works meanwhile
             if is_alone:
                 self.clock.stop()
             watcher.poll(int(self.epoch), self._stationarity)
@@ -162,6 +187,7 @@ class ThreadWorkers(Workers):
     def _report_epoch(self, worker: Worker, epoch: int, seconds: float, watcher: Watcher) -> None:
         totals = Totals(*worker.own.totals.tolist())
         self._stationarity = totals.stationarity
+        self._note_ticks(epoch)
         report = EpochReport(epoch, seconds, totals, worker.iterate)
         fresh = self._bookkeeping.take(watcher.epoch_ended, report)
         if fresh is not None:
@@ -181,15 +207,24 @@ class ThreadWorkers(Workers):
         return total
 
     def streams(self) -> list[dict[str, Any]]:
-        return [
+        streams: list[dict[str, Any]] = [
             {"random": worker.rng.bit_generator.state, "cycle": worker.own.cycle.tolist()}
             for worker in self.members
         ]
+        if self._virtual:
+            streams[0] |= {
+                "ticks": self._virtual.ticks,
+                "clock": self._virtual.rng.bit_generator.state,
+            }
+        return streams
 
     def resume(
         self, epoch: int, seconds: float, delays: dict[int, int], streams: list[dict[str, Any]]
     ) -> None:
         super().resume(epoch, seconds, delays, streams)
+        if self._virtual:
+            self._virtual.ticks = streams[0]["ticks"]
+            self._virtual.rng.bit_generator.state = streams[0]["clock"]
         for worker, stream in zip(self.members, streams, strict=False):
             worker.rng.bit_generator.state = stream["random"]
             if len(streams) == len(self.members):  # so the blocks are the same

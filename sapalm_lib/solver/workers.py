@@ -13,6 +13,7 @@ from sapalm_lib.solver import state
 from sapalm_lib.solver.custom.updates import Updates
 from sapalm_lib.solver.epochs import Totals
 from sapalm_lib.solver.state import SharedState
+from sapalm_lib.solver.virtual_clock import Timing
 from sapalm_lib.steps import Noise, Step, StepRule
 from sapalm_lib.utils import jit, parallel
 from sapalm_lib.utils.arrays import Array
@@ -37,6 +38,11 @@ class Plan(NamedTuple):
     step: Step = 1.0
     noise: Noise = None
     updates: Updates | None = None  # by a rule of the user's
+    timing: Timing | None = None  # of a virtual clock
+
+    def threads_for(self, work: float) -> int:
+        """The real ones for a single pass of this much work, while the workers pause."""
+        return parallel.for_one_pass(work, 1 if self.timing else self.threads)
 
 
 class Overlap(NamedTuple):
@@ -106,6 +112,7 @@ class Workers(ABC):
         self.clock = Clock()  # which runs while they do
         self.reason = Stop.NONE
         self.overlap = Overlap()
+        self.ticks: dict[float, float] = {}  # the time of each epoch, on a virtual clock
         self._delays: Counter[int] = Counter()
         self._bookkeeping = parallel.Turns()  # updates are made outside it
 

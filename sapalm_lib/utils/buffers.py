@@ -3,7 +3,9 @@
 import ctypes
 import math
 from collections.abc import Callable
+from typing import Any
 
+import numba
 import numpy as np
 from numba.core import cgutils
 
@@ -39,6 +41,23 @@ def copy_to(e: Emitter, address: Value, source: Operand) -> None:
     """Copy a vector to memory that Python holds."""
     out = e.builder.inttoptr(address, cgutils.voidptr_t)
     cgutils.raw_memcpy(e.builder, out, source.at(0), source.length, e.itemsize)
+
+
+@instructions()
+def put(e: Emitter, memory: Operand, numbers: Value) -> None:
+    """Keep a tuple of numbers in a vector with room for it, from one call to another."""
+    e.builder.store(numbers, e.builder.bitcast(memory.at(0), numbers.type.as_pointer()))
+
+
+def getter(example: tuple[object, ...]) -> Callable[[Array], Any]:
+    """Make get(memory), which returns a tuple like this one that was ``put`` there."""
+    kind = numba.typeof(example)
+
+    def get(e: Emitter, memory: Operand) -> Value:
+        pointer = e.context.get_value_type(kind).as_pointer()
+        return e.builder.load(e.builder.bitcast(memory.at(0), pointer))
+
+    return instructions(kind)(get)
 
 
 @inlined

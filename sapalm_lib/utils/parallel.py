@@ -72,6 +72,8 @@ def for_one_pass(work: float, most: int) -> int:
 
 
 _allowance: ContextVar[ThreadCount] = ContextVar("allowance", default=default_count)
+# The libraries of BLAS that are held to one thread, and whose limit may bind only the caller.
+_limited_by_thread: ContextVar[Sequence[LibController]] = ContextVar("limited", default=())
 
 
 def run(
@@ -104,6 +106,13 @@ def run(
             fail(error)
         finished.put(None)
 
+    def help_with(step: Callable[[], bool]) -> bool:
+        for library in _limited_by_thread.get():
+            library.set_num_threads(1)
+        return step()
+
+    if _limited_by_thread.get():
+        steps = [steps[0], *(functools.partial(help_with, step) for step in steps[1:])]
     with POOL.lent(len(steps) - 1) as helpers:
         try:
             begin()
@@ -205,12 +214,15 @@ def serial_blas() -> Iterator[None]:
     """Hold BLAS to one thread. Calls may overlap on any threads, and end in any order."""
     holder = object()
     own_limits: list[_Limit] = []
+    by_thread: list[LibController] = []
 
     def hold() -> None:
         _holders.add(holder)
         for library in _pools(len(sys.modules)).select(user_api="blas").lib_controllers:
             before = library.num_threads
             library.set_num_threads(1)
+            if not _has_one_pool(library):
+                by_thread.append(library)
             if library.num_threads != before:
                 limits = _shared_limits if _has_one_pool(library) else own_limits
                 limits.append(_Limit(library, before))
@@ -221,10 +233,12 @@ def serial_blas() -> Iterator[None]:
         if not _holders:
             _restore(_shared_limits)
 
+    before = _limited_by_thread.set(by_thread)
     try:
         _blas_turns.take(_change_limits, hold)
         yield
     finally:
+        _limited_by_thread.reset(before)
         _blas_turns.take(_change_limits, release)
 
 

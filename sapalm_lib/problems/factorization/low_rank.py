@@ -79,6 +79,12 @@ class LowRankProblem(Problem):
         return x
 
     def workers(self, x: Array, plan: Plan) -> Workers:
+        if plan.timing and not isinstance(self.layout, CompleteLayout):
+            raise ValueError(
+                "The virtual clock needs a factorization with every cell and the squared loss, "
+                "without weights, offsets or scale_by_count. Any other kernel reads while it "
+                "writes. Leave clock unset."
+            )
         return self.layout.workers(x, plan)
 
     def check_custom(self, what: str, per: str) -> None:

@@ -113,6 +113,11 @@ class Regression(Composite):
         return plain.new_functions(self._of, noise)
 
     def workers(self, x: Array, plan: Plan) -> Workers:
+        if plan.timing and _goes_in_rounds(plan):
+            raise ValueError(
+                "An accelerated Regression has one worker, whose read cannot be parted from its "
+                "write. For the virtual clock, pass accelerate=False."
+            )
         self._of.compile()
         if _goes_in_rounds(plan):
             newton.apply_each(self.regs.penalties, x, x[:0])  # compile, off the clock
@@ -122,7 +127,7 @@ class Regression(Composite):
     def pauses(self, run: Run, plan: Plan, rng: np.random.Generator) -> list[Pause]:
         if not _goes_in_rounds(plan):
             return super().pauses(run, plan, rng)
-        threads = parallel.for_one_pass(self.work, plan.threads)
+        threads = plan.threads_for(self.work)
         return [Rounds(run, self._of, functools.partial(self._point_at, threads=threads))]
 
     def value(self, x: Array, threads: int) -> float:
@@ -209,6 +214,8 @@ class Regression(Composite):
                 baseline += self._best_shifts(baseline, observed).repeat(design.samples)
             self._of = Objective(design, self.regs, self.loss, observed, baseline)
         self.m = len(self.regs.sizes)
+        # With a large share of the columns in hand at once, a sweep needs far more epochs.
+        self.most_workers = math.ceil(self.m / 16)
         self.work = design.work
         self.is_regularized = not self.regs.is_zero()
         self._x0 = np.zeros(len(order))

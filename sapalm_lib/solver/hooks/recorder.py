@@ -66,7 +66,9 @@ class Recorder(Watcher, Pause):
     def trajectory(self) -> Trajectory:
         """Up to the iterate of this pause. All who ask share it, so that it is scored once."""
         if self._trajectory is None:
-            self._trajectory = Trajectory(self.evaluator, self._in_order(), self.scores)
+            self._trajectory = Trajectory(
+                self.evaluator, self._in_order(), self.scores, self._workers.ticks
+            )
         return self._trajectory
 
     def previous(self) -> Record:
@@ -78,15 +80,18 @@ class Recorder(Watcher, Pause):
         records = [record for record in self._in_order() if np.isfinite(record.x).all()]
         while len(records) > 1 and not math.isfinite(self.evaluator.objective(records[-1].x)):
             records.pop()
-        return Trajectory(self.evaluator, records, self.scores)
+        return Trajectory(self.evaluator, records, self.scores, self._workers.ticks)
 
     def begin_at(self, epoch: int, seconds: float, history: pd.DataFrame) -> None:
         """For a fit that goes on from a checkpoint."""
         self.start = self.start._replace(epoch=float(epoch), seconds=seconds)
         for row in history.itertuples(index=False, name=None):
-            score = Score(*row)
+            score = Score(*row[:4])
             if score.epoch <= epoch:
                 self.scores[score.epoch] = score
+        if "ticks" in history:
+            self._workers.ticks[epoch] = history["ticks"].iloc[-1]
+            self._workers.ticks.update(zip(history["epoch"], history["ticks"], strict=True))
 
     def _in_order(self) -> list[Record]:
         workers = self._workers

@@ -93,8 +93,10 @@ class CompleteLayout(MatrixLayout[LocalMatrix]):
                 side = side._replace(instead=address)
             return side
 
-        kernels = TileKernels(self.matrix, self.model, factors, tiling, len(plan.rngs))
-        return ThreadWorkers(shared, kernels.kernels(customized), plan.rngs)
+        tiles = TileKernels(self.matrix, self.model, factors, tiling, len(plan.rngs))
+        kernels = tiles.kernels(customized)
+        halves = tiles.halves(shared) if plan.timing else []
+        return ThreadWorkers(shared, kernels, plan.rngs, plan.timing, halves)
 
     def edges(self, threads: int) -> list[Array]:
         """For each factor: where each of its tiles starts, and then the number of its columns."""

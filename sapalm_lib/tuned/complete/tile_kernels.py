@@ -8,10 +8,13 @@ import numba
 import numpy as np
 
 from sapalm_lib.prox.base import COMPONENT, VECTOR
+from sapalm_lib.solver.state import SharedState
 from sapalm_lib.solver.threads import Kernel
+from sapalm_lib.solver.virtual_clock import Halves
 from sapalm_lib.solver.workers import Mode
 from sapalm_lib.steps import StepRule
 from sapalm_lib.tuned.complete import joint_update, reads, span, sweeps, tile_loop
+from sapalm_lib.tuned.complete.halves import tile_halves
 from sapalm_lib.tuned.complete.relaxed_sweeps import Sweeps
 from sapalm_lib.tuned.complete.snapshot import Snapshot, new_snapshot, summarize
 from sapalm_lib.tuned.complete.summaries import new_summaries
@@ -67,6 +70,7 @@ class TileKernels:
         self._tiling = tiling
         self._dtype = matrix.dtype
         self._count = count
+        self._both_sides: list[tuple[Side, Side]] = []  # of each worker
         tile = len(factors[0]), max(map(widest, tiling.edges))
         chunk = max(self._chunk(0), self._chunk(1))
         self._buffers = [
@@ -79,12 +83,18 @@ class TileKernels:
     def kernels(self, adapting: Adapting = lambda worker, axis, side, own: side) -> list[Kernel]:
         """One for each worker."""
         work = jit.direct(tile_loop.work)
-        kernels: list[Kernel] = []
         for worker, (of_x, of_y) in enumerate(zip(self._sides(0), self._sides(1), strict=True)):
             own = self._buffers[worker]
-            sides = adapting(worker, 0, of_x, own), adapting(worker, 1, of_y, own)
-            kernels.append(functools.partial(work, sides, own))
-        return kernels
+            self._both_sides.append(
+                (adapting(worker, 0, of_x, own), adapting(worker, 1, of_y, own))
+            )
+        pairs = zip(self._both_sides, self._buffers, strict=True)
+        return [functools.partial(work, sides, own) for sides, own in pairs]
+
+    def halves(self, shared: SharedState) -> list[Halves]:
+        """Of those kernels."""
+        pairs = zip(self._both_sides, self._buffers, strict=True)
+        return [tile_halves(sides, own, shared) for sides, own in pairs]
 
     def _ties_tiles(self, axis: int) -> bool:
         return self._model.regs[axis].scope == COMPONENT and axis != self._tiling.short

@@ -71,7 +71,7 @@ def work(
             return EXHAUSTED
 
         # Read.
-        read = read_tile(sides, own.P, shared, block, rule_now(shared, rule), rng)
+        read = read_tile(sides, own.P, shared, block, rule_now(shared, worker, rule), rng)
         if load(shared.counters, ABORT):
             return EXHAUSTED
 

@@ -14,7 +14,6 @@ from sapalm_lib.tuned.factors import overshoot
 from sapalm_lib.tuned.factors.layout import Layout
 from sapalm_lib.tuned.factors.overshoot import MOST_OVERSHOOT, OVERSHOOT
 from sapalm_lib.tuned.factors.refinement import ComponentMoves
-from sapalm_lib.utils import parallel
 
 _CHECK_FROM = 27  # the epoch from which a look at the objective costs little beside the work
 
@@ -28,7 +27,7 @@ class Acceleration(Pause):
         self.due = 0
         self._run = run
         self._layout = layout
-        self._threads = parallel.for_one_pass(layout.work, plan.threads)
+        self._threads = plan.threads_for(layout.work)
         self._moves = ComponentMoves(layout, rng, self._threads)
         self._overshoot = run.workers.shared.hook_state
         self._workers_race = plan.threads > 1 and plan.schedule == "sweep"

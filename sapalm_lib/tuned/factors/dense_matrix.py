@@ -17,6 +17,7 @@ from sapalm_lib.utils.jit import kernel, reduction, subroutine
 from sapalm_lib.utils.parallel import MOST_WORK
 
 _FAST_TILE = 128  # columns; below this, reading the other factor is a large part of a tile's cost
+_NARROWEST = 16  # and below this it is nearly all of it, so more workers would not help
 
 
 class DenseCells(NamedTuple):
@@ -68,7 +69,8 @@ class DenseMatrix(Matrix):
         # Every worker gets as many equal tiles as the others, so that none of them stands idle.
         each = max(min(round(size / threads / _FAST_TILE), 8), 1)
         each = max(each, math.ceil(size / threads / widest))
-        lines = np.linspace(0, math.ceil(size / 8), each * threads + 1).round()
+        tiles = min(each * threads, max(math.ceil(size / min(_NARROWEST, widest)), 2))
+        lines = np.linspace(0, math.ceil(size / 8), tiles + 1).round()
         return np.unique(np.minimum(8 * lines, size)).astype(np.int64)
 
     def short_axis(self, rank: int, threads: int) -> int | None:

@@ -17,8 +17,6 @@ from sapalm_lib.tuned.factors.svd import Triplets
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.waiting import TIME_SLICES
 
-_NO_LAG = 2**40
-
 
 class Layout(ABC):
     """There is one for each kernel. choice.py picks among them."""
@@ -133,21 +131,19 @@ def tile_blocks(layout: Layout, edges: list[Array], plan: Plan, short: int | Non
     tiles = [len(edges[1 - axis if axis == short else axis]) - 1 for axis in (0, 1)]
     joint = [reg.scope == COMPONENT or axis == short for axis, reg in enumerate(layout.model.regs)]
 
-    def columns_written(axis: int) -> int:
-        return int(edges[axis][-1]) if joint[axis] else widest(edges[axis])
-
     def lag_behind(axis: int) -> int:
         """How many tiles of this factor may be unfinished when a worker reads it."""
-        if any(joint) or layout.shares_reads:
+        # Overshoot from a read that is even a little stale corrects one error twice, and that can
+        # cost several times the epochs.
+        if any(joint) or layout.shares_reads or plan.mode is Mode.ACCELERATED:
             return 0
-        # Overshooting from a read that is mostly stale would correct one error twice.
-        return tiles[axis] // 5 if plan.mode is Mode.ACCELERATED else _NO_LAG
+        return max(tiles[axis] // 8, 1)
 
-    largest = layout.model.rank * max(columns_written(0), columns_written(1))
     few_epochs = TIME_SLICES + int(layout.work / 2000)  # in microseconds
     return Blocks(
         groups=np.array([0, tiles[0], sum(tiles)], np.int64),
-        largest=0 if plan.schedule == "synchronous" else largest,
+        can_be_stale=plan.schedule != "synchronous",
+        most_workers=max(tiles),
         lags=np.array([lag_behind(1), lag_behind(0)], np.int64),
         patience=0 if plan.mode is Mode.MEASURE else few_epochs,
         joint=np.array(joint),

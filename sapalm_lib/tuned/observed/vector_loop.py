@@ -59,7 +59,7 @@ def work(
         joint = len(stage.old) > 0
         tile = tile_of(shared, block, axis, joint)
         start, stop = side.edges[tile], side.edges[tile + 1]
-        now = rule_now(shared, rule)
+        now = rule_now(shared, worker, rule)
 
         # Read, gradient, step, prox and write, one vector after another.
         before = written(counters)

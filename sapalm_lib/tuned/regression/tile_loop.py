@@ -174,7 +174,7 @@ class RoundWorker(ThreadWorkers):
             slopes=aligned((design.size + count,), np.dtype(np.float64), np.empty),
             buffers=regs.buffers(2),
         )
-        shared = new_shared_state(x, Blocks(np.array([0, tiles]), largest=1), plan.schedule, scale)
+        shared = new_shared_state(x, Blocks(np.array([0, tiles])), plan.schedule, scale)
         super().__init__(shared, [functools.partial(jit.direct(work), self._model)], plan.rngs[:1])
 
     def set_model(self, newton: NewtonModel, order: Array, now: Fitted) -> None:
