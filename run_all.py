@@ -117,11 +117,15 @@ def theory_jobs(effort: Effort) -> list[Job]:
         Job("lemma", effort.parameters(), seconds=25),
         Job("rates", effort.parameters(quick={"seeds": 4}), seconds=15),
         Job("delay", effort.sized(quick={"sizes": [64, 256]}), seconds=20),
-        Job("asynchrony", effort.sized(quick={"repeats": 1}), seconds=35),
+        Job("asynchrony", effort.sized(quick={"repeats": 1}), seconds=20),
         Job("saddle", effort.parameters(), seconds=10),
         Job("recovery", effort.parameters(quick={"seeds": 4}), seconds=15),
         Job("own_problem", effort.parameters(), seconds=20),
         Job("noise", effort.sized(quick=small_noise, usual={"seconds": 6.0}), seconds=55),
+        Job(
+            "rules", effort.sized(quick={"seeds": 1, "epochs": 8, "cost_ranks": [10]}), seconds=110
+        ),
+        Job("block_problems", effort.parameters(quick={"size": 20, "seeds": 2}), seconds=25),
     ]
 
 
@@ -215,6 +219,7 @@ def command_line() -> argparse.ArgumentParser:
     names = f"groups ({', '.join(GROUPS)}), or notebooks or jobs from --list"
     add("--only", nargs="+", action="extend", metavar="NAME", help=names)
     add("--resume", action="store_true", help="skip jobs that are done and unchanged")
+    add("--pin", action="store_true", help="bind workers to physical cores, one socket first")
     add("--list", action="store_true", help="show the jobs and run nothing")
     add("--sweep", type=Path, metavar="GRID.yaml", help="run one notebook over a grid instead")
     return parser
@@ -223,9 +228,13 @@ def command_line() -> argparse.ArgumentParser:
 def main() -> None:
     parser = command_line()
     args = parser.parse_args()
+    if args.pin and not args.list:
+        runner().pin()
     if args.sweep:
         if args.quick or args.full or args.only or args.list or args.threads is not PAPER_THREADS:
-            parser.error("--sweep goes with --resume only; put other settings in the grid")
+            parser.error(
+                "--sweep goes with --resume only (and --pin); put other settings in the grid"
+            )
         runner().sweep(ROOT, args.sweep, args.resume)
         return
     if min(args.threads) < 1:

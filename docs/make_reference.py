@@ -18,7 +18,7 @@ from sapalm_lib.prox.base import Regularizer
 from sapalm_lib.solver.problem import Problem
 
 PAGE = Path(__file__).with_name("reference.md")
-MODULES = [sp, sp.prox, sp.losses, sp.noise, sp.problems, sp.selection, sp.cluster, lab]
+MODULES = [sp, sp.prox, sp.losses, sp.noise, sp.rules, sp.problems, sp.selection, sp.cluster, lab]
 
 # The members that are for users. These classes have others, which serve the library's own layers.
 FOR_USERS: dict[type, list[str]] = {

@@ -138,6 +138,9 @@ def palm(block: Block) -> Array:
 def ipalm(alpha: float, beta: float) -> Rule:
     """Return inertial PALM, after Pock and Sabach (2016), with the step that ``step`` gives.
 
+    In a factorization the step 1 / L minimizes f exactly in a component, from wherever it starts.
+    So there only ``alpha - beta`` matters, and equal shares give the iterates of ``palm``.
+
     Parameters
     ----------
     alpha : float

@@ -80,7 +80,7 @@ def test_no_module_reaches_into_the_private_names_of_another():
 def test_a_notebook_imports_only_public_names(path):
     cells = nbformat.read(path, 4).cells
     tree = ast.parse("\n".join(cell.source for cell in cells if cell.cell_type == "code"))
-    public = "cluster lab losses noise problems prox selection GLRM NMF SparsePCA".split()  # noqa: SIM905
+    public = "cluster lab losses noise problems prox rules selection GLRM NMF SparsePCA".split()  # noqa: SIM905
     for name in imported(tree):
         assert layer(name) in public and not any(map(is_private, name.split("."))), name
 

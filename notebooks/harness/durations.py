@@ -1,4 +1,7 @@
-"""Emulates updates of any duration, by arithmetic that keeps a worker's core busy."""
+"""Emulates updates of any duration, by arithmetic that keeps a worker's core busy.
+
+Users' copies of an earlier notebook 11 call it. The present one has the virtual clock instead.
+"""
 
 import ctypes
 import functools

@@ -4,6 +4,7 @@ import ast
 import importlib.util
 import itertools
 import json
+import os
 import sys
 import time
 from pathlib import Path
@@ -13,7 +14,9 @@ import papermill
 
 from harness import outputs
 from harness.jobs import Job
+from sapalm_lib import lab
 from sapalm_lib.lab import contention, grids, paths, running, sweeps
+from sapalm_lib.utils import topology
 
 
 def fingerprint(job: Job, wrote: list[str]) -> str:
@@ -26,12 +29,24 @@ def fingerprint(job: Job, wrote: list[str]) -> str:
 
 
 def is_done(job: Job) -> bool:
-    """Whether the job has finished before, and nothing has changed since."""
+    """Whether the job has finished before on as many cores, and nothing has changed since."""
     try:
         stamp = json.loads(job.stamp.read_bytes())
-        return bool(stamp["fingerprint"] == fingerprint(job, stamp["wrote"]))
+        is_as_good = stamp["cores"] >= lab.cores() and stamp["pinned"] == _pins()
+        return bool(is_as_good and stamp["fingerprint"] == fingerprint(job, stamp["wrote"]))
     except (OSError, ValueError, KeyError):
         return False
+
+
+def pin() -> None:
+    """Have the notebooks that start from now on bind each worker of a fit to a core."""
+    if not hasattr(os, "sched_setaffinity"):
+        sys.exit("--pin needs Linux. Leave it out.")
+    os.environ[topology.PIN] = "1"
+
+
+def _pins() -> bool:
+    return topology.PIN in os.environ
 
 
 def execute(job: Job) -> list[str]:
@@ -60,7 +75,8 @@ def execute(job: Job) -> list[str]:
     # A notebook keeps the outputs that go with the committed figures, at its default rank.
     if not ("output" in changed or "d" in changed or outputs.is_partial(notebook)):
         outputs.show_in(job.source, notebook, changed)
-    job.stamp.write_text(json.dumps({"wrote": wrote, "fingerprint": fingerprint(job, wrote)}))
+    stamp = {"wrote": wrote, "fingerprint": fingerprint(job, wrote)}
+    job.stamp.write_text(json.dumps(stamp | {"cores": lab.cores(), "pinned": _pins()}))
     return wrote
 
 

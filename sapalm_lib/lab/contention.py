@@ -9,6 +9,7 @@ import psutil
 from psutil import cpu_times
 
 from sapalm_lib.utils.parallel import allowed_cpus
+from sapalm_lib.utils.topology import online_cpus
 
 MARK = "Timed while other programs were using the machine."
 
@@ -31,7 +32,10 @@ class Usage(NamedTuple):
 def usage_by_others() -> Usage:
     """All the use of this process's CPUs so far, less its own and that of its descendants."""
     allowed = allowed_cpus()
-    ours = [cpu for number, cpu in enumerate(cpu_times(percpu=True)) if number in allowed]
+    times = cpu_times(percpu=True)  # of the online CPUs, in order, and without their numbers
+    numberings = [sorted(allowed), online_cpus(), list(range(len(times)))]
+    numbers = next(numbers for numbers in numberings if len(numbers) == len(times))
+    ours = [cpu for number, cpu in zip(numbers, times, strict=True) if number in allowed]
     everyone = sum(cpu.user + cpu.system + getattr(cpu, "nice", 0) for cpu in ours)
     return Usage(time.perf_counter(), everyone - _own_seconds())
 

@@ -40,13 +40,13 @@ def thread_style(threads: int) -> LineStyle:
 
     They are keyword arguments for matplotlib's ``plot``, and are the same in every figure.
     """
-    # 1, 2, 4, ..., 64 have the first seven styles, and all other counts share the last three.
+    # 1, 2, 4, ..., 64 have the first seven colours. Any other count is its own marker.
     power = math.log2(threads)
-    index = int(power) if power.is_integer() and power < 7 else 7 + threads % 3
+    is_usual = power.is_integer() and power < 7
     return {
-        "color": COLOURS[index],
-        "marker": "os^Dv<>pPX"[index],
-        "markersize": 4.5,
+        "color": COLOURS[int(power) if is_usual else 7 + threads % 3],
+        "marker": "os^Dv<>"[int(power)] if is_usual else f"${threads}$",
+        "markersize": 4.5 if is_usual else 3 + 3.5 * len(str(threads)),
         "label": "1 thread (PALM)" if threads == 1 else f"{threads} threads",
     }
 

@@ -2,18 +2,17 @@
 
 import platform
 import re
+import subprocess
 from importlib.metadata import version
 from pathlib import Path
 
-import joblib
-
-from sapalm_lib.utils import parallel
+from sapalm_lib.utils import parallel, topology
 from sapalm_lib.utils.version import __version__
 
 
 def cores() -> int:
     """Return the number of physical cores that this process may use."""
-    return min(int(joblib.cpu_count(only_physical_cores=True)), parallel.usable_cores())
+    return min(len(topology.allowed_cores()), parallel.usable_cores())
 
 
 def machine() -> dict[str, str | int]:
@@ -26,6 +25,34 @@ def machine() -> dict[str, str | int]:
         "numba": version("numba"),
         "sapalm_lib": __version__,
     }
+
+
+def circumstances() -> dict[str, str | int | bool]:
+    """What else a time depends on: the allowed CPUs, their sockets, pinning, and the commit."""
+    return {
+        "cpus": " ".join(map(str, sorted(parallel.allowed_cpus()))),
+        "sockets": len({core.socket for core in topology.allowed_cores()}),
+        "pinned": topology.is_pinned,
+        "commit": _commit(),
+    }
+
+
+def _commit() -> str:
+    """Of the library's checkout, or nothing if it has none."""
+    checkout = Path(__file__).resolve().parents[2]
+    if not (checkout / ".git").exists():
+        return ""
+
+    def git(*words: str) -> str:
+        return subprocess.check_output(
+            ["git", *words], cwd=checkout, text=True, stderr=subprocess.DEVNULL
+        ).strip()
+
+    try:
+        is_edited = git("status", "--porcelain", "sapalm_lib")
+        return git("rev-parse", "HEAD") + ("-edited" if is_edited else "")
+    except (OSError, subprocess.CalledProcessError):
+        return ""
 
 
 def _processor() -> str:

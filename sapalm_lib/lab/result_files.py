@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from sapalm_lib.lab import contention
-from sapalm_lib.lab.hardware import machine
+from sapalm_lib.lab.hardware import circumstances, machine
 from sapalm_lib.lab.paths import root, safe_name, writing
 from sapalm_lib.utils import escaping
 
@@ -34,8 +34,9 @@ def save_runs(
 ) -> pd.DataFrame:
     """Write runs as a CSV file in output/data/results/, and return them with columns added.
 
-    Those are the settings, the machine, the date, and ``busy``, which says whether other programs
-    were using the machine while the times were taken.
+    Those are the settings, the machine, the ``cpus`` that were allowed, how many ``sockets`` they
+    lie on, whether workers were ``pinned``, the library's ``commit`` and the date. ``busy`` says
+    whether other programs were using the machine while the times were taken.
 
     Parameters
     ----------
@@ -50,7 +51,8 @@ def save_runs(
         settings are not overwritten.
     """
     now = datetime.now(UTC).isoformat(timespec="seconds")
-    runs = runs.assign(**settings, **machine(), date=now, busy=contention.WATCH.was_busy())
+    stamp = circumstances() | machine() | {"date": now, "busy": contention.WATCH.was_busy()}
+    runs = runs.assign(**{**settings, **stamp})
     with writing(_run_file(output, name, settings)) as path:
         runs.to_csv(path, index=False, float_format="%.10g")
     return runs

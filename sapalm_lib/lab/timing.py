@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,8 @@ from sapalm_lib.results.result import Result
 T = TypeVar("T")
 
 _QUIET = 0.02  # the share of CPU time that the host may take from an undisturbed trial
+_LEAST_SECONDS = 0.1  # of a timing, beside which a time slice of the system is short
+_MOST_FITS = 25  # in one
 
 
 def least_disturbed(
@@ -77,8 +79,10 @@ def paired_runs(
     """Time a fit against the same fit on one thread, and yield each result with its measures.
 
     Each repeat follows a one-thread run, so that a drift in the machine's speed cancels in the
-    speedup and in the ratio of CPU times. The measures are a dict of ``repeat``, ``stolen``,
-    ``speedup``, ``cpu_ratio``, ``zeros``, ``mean_delay`` and ``max_delay``.
+    speedup and in the ratio of CPU times. A short fit is made again until its runs add up to a
+    tenth of a second, and the one of median time stands for them. The measures are a dict of
+    ``repeat``, ``stolen``, ``speedup``, ``cpu_ratio``, ``zeros``, ``mean_delay`` and ``max_delay``,
+    and of ``fits``, the number of those runs.
 
     Parameters
     ----------
@@ -91,13 +95,13 @@ def paired_runs(
     """
     timed = threads <= cores()
 
-    def pair() -> tuple[Result, Result, float]:
-        serial, serial_cpu = _with_cpu_time(fit, 1)
-        result, cpu = _with_cpu_time(fit, threads) if threads > 1 else (serial, serial_cpu)
-        return serial, result, cpu / serial_cpu if serial_cpu else np.nan
+    def pair() -> tuple[_Batch, _Batch]:
+        least = _LEAST_SECONDS if timed else 0.0
+        serial = _batch(fit, 1, least)
+        return serial, _batch(fit, threads, least) if threads > 1 else serial
 
     pairs = least_disturbed(pair, repeats, patience=8 if timed else 0, longest=60)
-    for repeat, (stolen, (serial, result, cpu_ratio)) in enumerate(pairs):
+    for repeat, (stolen, (serial, (result, cpu, fits))) in enumerate(pairs):
         if result.status != "max_epochs":
             raise RuntimeError(f"A timed run must finish its epochs, but it is {result.status}.")
         yield (
@@ -105,8 +109,9 @@ def paired_runs(
             {
                 "repeat": repeat,
                 "stolen": stolen,
-                "speedup": serial.seconds / result.seconds if timed else np.nan,
-                "cpu_ratio": cpu_ratio,
+                "speedup": serial.median.seconds / result.seconds if timed else np.nan,
+                "cpu_ratio": cpu / serial.cpu if serial.cpu else np.nan,
+                "fits": fits,
                 "zeros": _share_of_zeros(result),
                 "mean_delay": np.average(result.delays.index, weights=result.delays),
                 "max_delay": result.delays.index.max(),
@@ -114,14 +119,27 @@ def paired_runs(
         )
 
 
-def _with_cpu_time(fit: Callable[[int], Result], threads: int) -> tuple[Result, float]:
+class _Batch(NamedTuple):
+    median: Result
+    cpu: float  # the seconds of one fit
+    fits: int
+
+
+def _batch(fit: Callable[[int], Result], threads: int, least: float) -> _Batch:
     began = time.process_time()
-    result = fit(threads)
-    return result, time.process_time() - began
+    results = [fit(threads)]
+    while sum(result.seconds for result in results) < least and len(results) < _MOST_FITS:
+        results.append(fit(threads))
+    cpu = (time.process_time() - began) / len(results)
+    results.sort(key=lambda result: result.seconds)
+    return _Batch(results[len(results) // 2], cpu, len(results))
 
 
 def _share_of_zeros(result: Result) -> float:
-    x = result.x if hasattr(result, "x") else np.hstack([result.X, result.Y])
+    if hasattr(result, "blocks"):
+        x = np.concatenate([block.ravel() for block in result.blocks.values()])
+    else:
+        x = result.x if hasattr(result, "x") else np.hstack([result.X, result.Y])
     return float(np.mean(x == 0))
 
 

@@ -11,5 +11,6 @@
    for any f.
 
 hooks/ and checkpoint.py watch, judge and save a fit. adapters.py and journal.py let a kernel call
-the user's compiled functions.
+the user's compiled functions, and custom/ their rule or schedule. virtual_clock.py interleaves the
+workers as if each had a core.
 """

@@ -27,6 +27,8 @@ RUNS = 4  # how often they have been set to work; x may be edited in between
 HOOK = 5  # the address of hook(hook_state, violation), or 0; epochs.py calls it
 WAIT = 6  # the address of waits.take_ticket, or 0 for a single worker
 CHOOSE = 7  # the bound address of a schedule that is a function
+SPIN = 8  # the microseconds for which a worker waits awake
+ASLEEP = 9  # the first ticket whose holder has gone to sleep since the last waking, or 0
 # Every update writes these, so they lie apart from those above.
 TICKET = LINE  # updates handed out
 DONE = 2 * LINE  # updates done
@@ -142,7 +144,7 @@ def allow_work(shared: SharedState, until: int) -> None:
     blocks = shared.measures.shape[1]
     counters[TICKET] = counters[DONE] = counters[CLOSED] * blocks
     counters[LIMIT] = min(until * blocks, 2**62)
-    counters[ABORT] = 0
+    counters[ABORT] = counters[ASLEEP] = 0
     counters[PER_RUN:PER_FIT] = 0
     counters[RUNS] += 1
     shared.updated_in[:] = counters[CLOSED] - 1

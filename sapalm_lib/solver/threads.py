@@ -27,6 +27,7 @@ from sapalm_lib.utils import jit, parallel, subnormals, topology
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.buffers import address_of
 from sapalm_lib.utils.clock import updates_per_call
+from sapalm_lib.utils.waiting import AWAKE
 
 # kernel(shared, worker, rng, rule, updates): make at most so many, and say why it returned.
 Kernel = Callable[[SharedState, WorkerState, np.random.Generator, StepRule, int], int]
@@ -131,6 +132,8 @@ class ThreadWorkers(Workers):
         ):  # a worker without a core would hold up all the others
             count = min(count, self._cores)
         counters[state.TURNS] = count if in_turns else 0
+        # A worker that waits awake would keep another from a core that they share.
+        counters[state.SPIN] = AWAKE if count <= 2 or count <= self._cores else 0
         if self._virtual:
             self._virtual.set_going(count)
             count = 1

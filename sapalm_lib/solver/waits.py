@@ -5,10 +5,20 @@ so the virtual clock shares them.
 """
 
 from sapalm_lib.solver.schedules import group_of, is_refused
-from sapalm_lib.solver.state import CLOSED, DONE, SWEEP, SYNCHRONOUS, TICKET, TURNS, SharedState
-from sapalm_lib.utils.atomics import fetch_add, load
+from sapalm_lib.solver.state import (
+    ASLEEP,
+    CLOSED,
+    DONE,
+    SPIN,
+    SWEEP,
+    SYNCHRONOUS,
+    TICKET,
+    TURNS,
+    SharedState,
+)
+from sapalm_lib.utils.atomics import fetch_add, load, store
 from sapalm_lib.utils.jit import inlined, kernel
-from sapalm_lib.utils.waiting import give_way
+from sapalm_lib.utils.waiting import AWAKE, give_way, sleep_while, wake
 
 _FOR_EVER = 2**62
 
@@ -16,15 +26,33 @@ _FOR_EVER = 2**62
 @kernel
 def take_ticket(shared: SharedState, index: int) -> int:
     """The next one, for the worker of this index, once its update may begin."""
+    counters = shared.counters
+    sleeper = load(counters, ASLEEP)
+    if sleeper and may_begin(shared, sleeper):
+        store(counters, ASLEEP, 0)
+        wake(counters, ASLEEP)
+
     patience = _FOR_EVER if shared.schedule == SYNCHRONOUS else shared.blocks.patience
-    waited = 0
+    waited = 0 if counters[TURNS] else AWAKE - counters[SPIN]  # a turn comes soon
     while waited < patience and not may_take_ticket(shared, index):
         waited = give_way(waited)
-    ticket: int = fetch_add(shared.counters, TICKET, 1)
+    ticket: int = fetch_add(counters, TICKET, 1)
     waited = 0
     while waited < patience and not may_begin(shared, ticket):
-        waited = give_way(waited)
+        waited = give_way(waited) if waited < counters[SPIN] else _sleep(shared, ticket, waited)
     return ticket
+
+
+@inlined
+def _sleep(shared: SharedState, ticket: int, waited: int) -> int:
+    """Until a worker that has finished an update sees that the first sleeper may begin."""
+    counters = shared.counters
+    if not 0 < load(counters, ASLEEP) <= ticket:
+        store(counters, ASLEEP, ticket)
+    first = fetch_add(counters, ASLEEP, 0)  # which, unlike a load, cannot overtake that store
+    if not first or may_begin(shared, ticket):
+        return waited
+    return sleep_while(counters, ASLEEP, first, waited)
 
 
 @inlined

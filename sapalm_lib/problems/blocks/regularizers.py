@@ -16,7 +16,7 @@ from sapalm_lib.utils.calls import call_bound, call_bound_for_number
 from sapalm_lib.utils.jit import kernel
 from sapalm_lib.utils.python_calls import python_address
 
-_ROUNDING = 1e-6  # by which an operator's own projection may miss its constraint
+_SLACK = 1e-3  # by which a projection may miss its own constraint, as one by bisection does
 
 
 def for_block(name: str, reg: object, start: Array) -> Regularizer:
@@ -124,7 +124,7 @@ class _Operator(_InPython):
         return w.reshape(-1)
 
     def _is_nearly_feasible(self, x: Array) -> bool:
-        return bool(np.linalg.norm(self.apply(x, 1.0) - x) <= _ROUNDING * np.linalg.norm(x))
+        return bool(np.linalg.norm(self.apply(x, 1.0) - x) <= _SLACK * np.linalg.norm(x))
 
     def _call(self, function: Any, x: Array, *more: float) -> Any:
         try:

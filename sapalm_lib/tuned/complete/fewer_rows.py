@@ -22,7 +22,8 @@ def work(data: Data) -> float:
     rows, columns = data.shape
     if isinstance(data.A, np.ndarray):
         return rows * columns * (columns / 2 + 20) + columns**3 / 3
-    counts = np.bincount(data.A.tocoo(copy=False).row).astype(float)
+    A = data.A
+    counts = (np.diff(A.indptr) if A.format == "csr" else np.bincount(A.indices)).astype(float)
     return float(_SPARSE_COST * counts @ counts + columns**3 / 3)
 
 

@@ -57,8 +57,10 @@ def add_product(out: Array, F: Array, B: Array) -> None:
     depth = 64 if blocks <= _THIN else 128  # a strip stays in cache while the components pass
     for i in range(0, len(B), depth):
         end = i + depth
+        # Nothing follows a short piece, and a hint at memory that is not mapped is very slow.
+        following = end if end <= len(B) else i
         for j in range(0, B.shape[1], strip):
-            below = np.int64(B.ctypes.data) + end * stride + j * B.itemsize
+            below = np.int64(B.ctypes.data) + following * stride + j * B.itemsize
             for b in range(blocks):
                 k, stop = b * len(F) // blocks, (b + 1) * len(F) // blocks
                 hint = below + b * STRIP_LINES * gap, stride, gap
