@@ -131,7 +131,7 @@ def rule(
 
 @rule(per="component", jit=None)
 def palm(block: Block) -> Array:
-    """The paper's update, which gives the iterates of ``accelerate=False``."""
+    """The paper's update of a ``block``, which gives the iterates of ``accelerate=False``."""
     return block.prox(block.x - block.gamma * block.gradient(block.x), block.gamma)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -51,7 +52,9 @@ def save_runs(
         settings are not overwritten.
     """
     now = datetime.now(UTC).isoformat(timespec="seconds")
-    stamp = circumstances() | machine() | {"date": now, "busy": contention.WATCH.was_busy()}
+    stamp: dict[str, Any] = (
+        circumstances() | machine() | {"date": now, "busy": contention.WATCH.was_busy()}
+    )
     runs = runs.assign(**{**settings, **stamp})
     with writing(_run_file(output, name, settings)) as path:
         runs.to_csv(path, index=False, float_format="%.10g")

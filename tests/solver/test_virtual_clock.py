@@ -103,11 +103,20 @@ def test_an_update_has_the_step_of_its_own_epoch():
 def test_default_fits_need_no_more_epochs_on_many_workers(shape):
     rng = np.random.default_rng(0)
     table = planted(*shape, 4) + 3 * rng.random((shape[0], 1)) + 20
-    lasso = sp.Regression(table, table[:, :3].sum(axis=1), reg=sp.prox.L1(0.1), intercept=True)
-    for problem, options in (with_l1(table, 4, 0.1), {}), (lasso, {"accelerate": False}):
-        options |= {"seed": 0, "tol": 1e-3, "clock": "virtual"}
-        one, many = (sp.solve(problem, threads=p, **options) for p in (1, 64))
-        assert many.epoch <= 1.25 * one.epoch + 2 and many.objective < 1.01 * one.objective
+    options = {"seed": 0, "tol": 1e-3, "clock": "virtual"}
+    one, many = (sp.solve(with_l1(table, 4, 0.1), threads=p, **options) for p in (1, 64))
+    assert many.epoch <= 1.25 * one.epoch + 1 and many.objective < 1.001 * one.objective
+
+
+@pytest.mark.parametrize(("correlation", "most"), [(0, 1.25), (3, 2)])
+def test_a_plain_lasso_uses_only_the_workers_that_help(correlation, most):
+    rng = np.random.default_rng(0)
+    table = rng.standard_normal((200, 40)) + correlation * rng.standard_normal((200, 1))
+    lasso = sp.Regression(table, table[:, ::9].sum(axis=1), reg=sp.prox.L1(0.1))
+    options = {"seed": 0, "clock": "virtual", "accelerate": False}
+    one, many = (sp.solve(lasso, threads=p, **options) for p in (1, 64))
+    assert many.epoch <= most * one.epoch + 1 and many.objective < 1.001 * one.objective
+    assert many.delays.index.max() < 5
 
 
 def test_ticks_are_stored_and_go_on(tmp_path):
