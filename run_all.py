@@ -123,7 +123,7 @@ def theory_jobs(effort: Effort) -> list[Job]:
         Job("own_problem", effort.parameters(), seconds=20),
         Job("noise", effort.sized(quick=small_noise, usual={"seconds": 6.0}), seconds=55),
         Job(
-            "rules", effort.sized(quick={"seeds": 1, "epochs": 8, "cost_ranks": [10]}), seconds=110
+            "rules", effort.sized(quick={"seeds": 1, "epochs": 4, "cost_ranks": [10]}), seconds=110
         ),
         Job("block_problems", effort.parameters(quick={"size": 20, "seeds": 2}), seconds=25),
     ]

@@ -21,6 +21,8 @@ _LIBRARY = Path(__file__).parents[1]
 _EXITED = "SystemExit: the notebook exited before its end. Use `if` to skip a part of it."
 # IPython's exit() would end the kernel only a moment later, while further cells run.
 _EXIT_AT_ONCE = "get_ipython().ask_exit = __import__('sys').exit"
+# Imports and compiling make very many objects, and little garbage.
+_COLLECT_SELDOM = "__import__('gc').set_threshold(50_000)"
 
 
 class Failure(Exception):
@@ -95,7 +97,7 @@ def _write_kernel_spec(folder: Path) -> None:
         paths.append(inherited)
     launch = [sys.executable, "-m", "ipykernel_launcher", "--log-level=CRITICAL"]
     spec = {
-        "argv": [*launch, "-c", _EXIT_AT_ONCE, "-f", "{connection_file}"],
+        "argv": [*launch, "-c", f"{_EXIT_AT_ONCE}; {_COLLECT_SELDOM}", "-f", "{connection_file}"],
         "display_name": "Python 3",
         "language": "python",
         "env": {

@@ -72,7 +72,8 @@ def version(function: FunctionType) -> Hashable:
     steps = [step for code in _codes(function.__code__) for step in dis.get_instructions(code)]
     names = [step.argval for step in steps if step.opname == "LOAD_GLOBAL"]
     cells = [cell.cell_contents for cell in function.__closure__ or ()]
-    return function.__code__, key((*map(function.__globals__.get, names), *cells))
+    named = tuple(map(function.__globals__.get, names))
+    return function.__code__, key((named, *cells, function.__defaults__))
 
 
 def note_definition(function: Any) -> None:

@@ -11,6 +11,8 @@ import types
 import nbformat
 import pandas as pd
 import pytest
+from harness import runner
+from harness.jobs import Job
 from reference import ROOT, planted, python
 
 from sapalm_lib import lab
@@ -51,13 +53,24 @@ def test_a_default_run_redraws_the_committed_tables_and_shows_its_outputs(clone)
 
 
 def test_an_edit_to_the_harness_is_a_reason_to_run_again(clone):
-    code = "import run_all; print(run_all.runner().fingerprint(run_all.Job('peers', {}), []))"
+    job = Job("peers", {}, root=clone)
     path = clone / "notebooks" / "harness" / "peers.py"
-    before = python(clone, "-c", code).stdout
+    before = runner.fingerprint(job, [])
     path.write_text(path.read_text() + "# edited\n")
-    edited = python(clone, "-c", code).stdout
+    edited = runner.fingerprint(job, [])
     shutil.copy(ROOT / "notebooks" / "harness" / path.name, path)
-    assert edited != before == python(clone, "-c", code).stdout
+    assert edited != before == runner.fingerprint(job, [])
+
+
+def test_a_job_that_had_fewer_cores_or_no_pins_runs_again(clone, monkeypatch):
+    job = Job("saddle", {"output": "runs/stamped"}, root=clone)
+    job.stamp.parent.mkdir(parents=True)
+    stamp = {"wrote": [], "fingerprint": runner.fingerprint(job, []), "pinned": False}
+    for cores, is_done in (lab.cores() - 1, False), (lab.cores(), True):
+        job.stamp.write_text(json.dumps(stamp | {"cores": cores}))
+        assert runner.is_done(job) == is_done
+    monkeypatch.setenv("SAPALM_PIN", "1")
+    assert not runner.is_done(job)
 
 
 def test_the_command_line_explains_itself(clone):

@@ -324,8 +324,8 @@ def test_a_mistake_names_the_rule_and_the_block(words, options):
 
 
 def test_a_compiled_rule_has_bounds_checks_and_follows_its_variables():
-    def forgetful(block):
-        return block.x * share + block.memory[0, 0] * 0
+    def forgetful(block, weight=0):
+        return block.x * share + block.memory[0, 0] * weight
 
     share = 0.5
     with pytest.raises(IndexError, match="rule forgetful, on block 0") as caught:

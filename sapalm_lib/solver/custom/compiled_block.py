@@ -6,6 +6,7 @@ Only the rule itself is compiled anew. What it calls, and what calls it, come fr
 import contextlib
 import functools
 from collections.abc import Callable, Hashable, Iterator
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import numba
@@ -64,9 +65,21 @@ def compiled_address(rule: Rule, hand: Hand, ndim: int) -> int:
     key = edits.version(function), signature, edits.digest(_apply)
     if key not in _COMPILED:
         with _terse_slices():
-            _COMPILED[key] = jit.compile_user(function, "the rule", signature, checked=True)
+            of_block = _with_defaults(function) if function.__defaults__ else function
+            _COMPILED[key] = jit.compile_user(of_block, "the rule", signature, checked=True)
     callee = _Callee(hand, jit.address(_COMPILED[key], signature), x)
     return jit.bound(_apply, numba.void, callee, (1, 1), 0, 0, 0)
+
+
+def _with_defaults(function: FunctionType) -> jit.Function:
+    """As a function of the block alone, since numba fills in defaults only for a caller."""
+    inner = jit.uncached(edits.snapshot(function), boundscheck=True)
+
+    def of_block(block: CompiledBlock) -> Any:
+        return inner(block)
+
+    of_block.__name__ = function.__name__
+    return of_block
 
 
 @contextlib.contextmanager
