@@ -260,3 +260,5 @@ if __name__ == "__main__":
         main()
     except KeyboardInterrupt:
         sys.exit("Interrupted. Add --resume to go on from here.")
+    except OSError as error:  # such as a full disk
+        sys.exit(f"FAILED: {error}")

@@ -17,7 +17,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 @pytest.fixture(scope="module")
 def clone(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("a clone")
+    folder = tmp_path_factory.mktemp("a {clone}")
     for name in "notebooks", "data", "figures":
         shutil.copytree(ROOT / name, folder / name)
     shutil.copy(ROOT / "run_all.py", folder)

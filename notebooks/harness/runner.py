@@ -1,6 +1,5 @@
 """Running the jobs of run_all.py with papermill, and telling which are done already."""
 
-import ast
 import importlib.util
 import itertools
 import json
@@ -10,12 +9,12 @@ import time
 from pathlib import Path
 
 import nbformat
-import papermill
 
 from harness import outputs
 from harness.jobs import Job
 from sapalm_lib import lab
 from sapalm_lib.lab import contention, grids, paths, running, sweeps
+from sapalm_lib.lab.parameters import defaults_of
 from sapalm_lib.utils import topology
 
 
@@ -82,12 +81,8 @@ def execute(job: Job) -> list[str]:
 
 def changed_parameters(job: Job) -> dict[str, object]:
     """Those of the job's parameters that differ from its notebook's defaults."""
-    declared = papermill.inspect_notebook(job.source)
-    return {
-        name: value
-        for name, value in job.parameters.items()
-        if name not in declared or value != ast.literal_eval(declared[name]["default"])
-    }
+    defaults = defaults_of(nbformat.read(job.source, 4))
+    return {name: value for name, value in job.parameters.items() if value != defaults.get(name)}
 
 
 def say(line: str) -> None:

@@ -21,10 +21,16 @@ if TYPE_CHECKING:  # importing it starts MPI
 
 T = TypeVar("T")
 
+_SERIALIZED = "Set MPI4PY_RC_THREAD_LEVEL=serialized."
+
 
 def mpi() -> ModuleType:
     """mpi4py's MPI, which starts when it is first imported."""
     try:
+        import mpi4py
+
+        # Under the default, "multiple", Open MPI 4 can make no window over TCP.
+        mpi4py.rc.thread_level = "serialized"
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as error:
         raise ImportError(
@@ -32,9 +38,7 @@ def mpi() -> ModuleType:
             "repository, and `pip install mpich` if the machine has no MPI."
         ) from error
     if MPI.Query_thread() < MPI.THREAD_SERIALIZED:
-        raise RuntimeError(
-            "MPI was started without threads. Set MPI4PY_RC_THREAD_LEVEL=serialized."
-        )
+        raise RuntimeError(f"MPI was started without threads. {_SERIALIZED}")
     if MPI.COMM_WORLD.size > 1 and sys.excepthook is sys.__excepthook__:
         sys.excepthook = lambda kind, error, trace: abort(MPI, error)  # or the rest would wait
     return MPI
@@ -106,7 +110,12 @@ class Communicator:
         """Floats that every rank can reach, this many of them here. All call this together."""
         size += size % 2  # which keeps the next rank's complex numbers aligned
         with self.waiting("the other ranks to share their memory"):
-            window: Win = self.MPI.Win.Allocate(8 * size, 8, comm=self.comm)
+            try:
+                window: Win = self.MPI.Win.Allocate(8 * size, 8, comm=self.comm)
+            except self.MPI.Exception as error:
+                if self.MPI.Query_thread() > self.MPI.THREAD_SERIALIZED:
+                    error.add_note(f"This MPI may need fewer threads. {_SERIALIZED}")
+                raise
             window.Lock_all(self.MPI.MODE_NOCHECK)  # which excludes nobody
         self._windows.append(window)
         return window

@@ -119,6 +119,5 @@ def solve(
         raise TypeError("New ranks load their own rows. Save A with np.save, and pass its path.")
     if isinstance(launcher, str):
         raise TypeError(f"launcher must be a list, such as {launcher.split()}.")
-    return launch.run(
-        functools.partial(job.run, checked), checks.integer("ranks", ranks, 1), launcher
-    )
+    count = checks.integer("ranks", ranks, 1)
+    return launch.run(functools.partial(job.run, checked), count, launcher, checked.timeout)

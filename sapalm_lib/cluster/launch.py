@@ -2,6 +2,8 @@
 
 import contextlib
 import importlib.util
+import itertools
+import math
 import os
 import pickle
 import shutil
@@ -24,9 +26,13 @@ T = TypeVar("T")
 
 _ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 _GRACE = 5  # seconds for a launcher to end its ranks
+_START = 30  # seconds for Python and MPI to start
+_BEAT = 0.5  # seconds between rank 0's signs of life
 
 
-def run(job: Callable[[], T], ranks: int, launcher: Sequence[str] | None) -> T:
+def run(
+    job: Callable[[], T], ranks: int, launcher: Sequence[str] | None, timeout: float = math.inf
+) -> T:
     """Call the job on this many new ranks. Returns rank 0's answer, with its warnings or error."""
     places = os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", "")])
     name, *flags = launcher or ["mpiexec"]
@@ -52,16 +58,20 @@ def run(job: Callable[[], T], ranks: int, launcher: Sequence[str] | None) -> T:
             stderr=log,
             **_away_from_ctrl_c(),
         )
-        interrupted = _wait(process)
+        pulse = _Pulse(Path(name), timeout)
+        interrupted = _wait(process, pulse.has_stopped)
         log.seek(0)
         said = log.read().decode(errors="replace").strip()
         if not Path(name, "outcome").exists():
             if interrupted:
                 raise KeyboardInterrupt
-            raise RuntimeError(
-                f"The MPI job ended early, with exit code {process.returncode}. Any checkpoint is "
-                f"intact. It said:\n{said[-4000:]}"
-            )
+            cause = f"The MPI job ended early, with exit code {process.returncode}."
+            if pulse.has_stopped():
+                cause = (
+                    f"The MPI job gave no sign of life for over {timeout:g} s, so it was ended. A "
+                    "host may be lost; if it is only slow to start, raise timeout."
+                )
+            raise RuntimeError(f"{cause} Any checkpoint is intact. It said:\n{said[-4000:]}")
         failure, answer, caught = pickle.loads(Path(name, "outcome").read_bytes())
     if said:
         print(said)
@@ -72,6 +82,34 @@ def run(job: Callable[[], T], ranks: int, launcher: Sequence[str] | None) -> T:
     return answer  # type: ignore[no-any-return]
 
 
+class _Pulse:
+    """Rank 0's signs of life. A launcher that has lost a host may wait for it for ever."""
+
+    def __init__(self, folder: Path, timeout: float) -> None:
+        self._folder = folder
+        self._timeout = timeout
+        self._latest = b""
+        self._deadline = time.monotonic() + timeout + _START
+
+    def has_stopped(self) -> bool:
+        """Whether they are overdue, or the job has long been finished."""
+        now = time.monotonic()
+        with contextlib.suppress(OSError):
+            if (self._folder / "outcome").exists():
+                self._deadline = min(self._deadline, now + _GRACE)
+            elif (latest := (self._folder / "pulse").read_bytes()) != self._latest:
+                self._latest = latest
+                self._deadline = now + self._timeout + _GRACE
+        return now > self._deadline
+
+
+def _beat(folder: Path) -> None:
+    for count in itertools.count():
+        with contextlib.suppress(OSError):
+            (folder / "pulse").write_text(str(count))
+        time.sleep(_BEAT)
+
+
 def _away_from_ctrl_c() -> dict[str, Any]:
     """Popen's options that keep Ctrl-C from the launcher, since some would kill the ranks."""
     if sys.platform == "win32":
@@ -79,24 +117,24 @@ def _away_from_ctrl_c() -> dict[str, Any]:
     return {"start_new_session": True}
 
 
-def _wait(process: "subprocess.Popen[bytes]") -> bool:
+def _wait(process: "subprocess.Popen[bytes]", is_lost: Callable[[], bool]) -> bool:
     """The first Ctrl-C asks the ranks to stop, and the second ends them."""
     with process:
         try:
-            _until_ended(process)
+            _until_ended(process, is_lost)
             return False
         except KeyboardInterrupt:
             with contextlib.suppress(OSError):  # the launcher has just ended
                 cast(IO[bytes], process.stdin).write(b"\n")
-            _until_ended(process)
+            _until_ended(process, is_lost)
             return True
         finally:
             _end(process)
 
 
-def _until_ended(process: "subprocess.Popen[bytes]") -> None:
+def _until_ended(process: "subprocess.Popen[bytes]", is_lost: Callable[[], bool]) -> None:
     """On Windows, Ctrl-C is not heard during a wait."""
-    while process.poll() is None:
+    while process.poll() is None and not is_lost():
         time.sleep(0.02)
 
 
@@ -128,6 +166,7 @@ def serve() -> None:
         sys.exit("The ranks cannot see one another: mpi4py uses another MPI than the launcher's.")
     if world.rank == 0:
         threading.Thread(target=_follow_caller, daemon=True).start()
+        threading.Thread(target=_beat, args=[folder], daemon=True).start()
     job = pickle.loads(world.bcast(None if world.rank else (folder / "job").read_bytes()))
     failure = answer = None
     with warnings.catch_warnings(record=True, action="default") as caught:

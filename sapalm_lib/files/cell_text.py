@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.escaping import unguarded
 
 
 class _Precision(TypedDict, total=False):
@@ -48,7 +49,17 @@ _TO_PYTHON = {".": _to_python(".", ","), ",": _to_python(",", ".")}
 _PLAIN = re.compile(r"-?\d+(?:\.\d+)?", re.ASCII)  # what most numbers are, and quicker to match
 _UNIT = "[$%\u20ac\u00a3\u00a5]"
 _DECORATED = re.compile(rf"[-+(<>]?{_UNIT}? ?-?\d[\d.,{_GAPS}]*({_UNIT}|(?<= )[a-zµ°/]{{1,3}})?\)?")
+_SINGLE_QUOTED = re.compile(r"'((?:\\'|''|[^'])+)'")
 _DATE = re.compile(r"\d+\.\d\d?\.\d+")
+
+
+def as_meant(cell: str) -> str:
+    """Text without padding, single quotes around it, or a guard against formulas before it."""
+    cell = cell.strip()
+    if not cell.startswith("'"):
+        return cell
+    quoted = _SINGLE_QUOTED.fullmatch(cell)
+    return (re.sub(r"['\\]'", "'", quoted[1]) if quoted else unguarded(cell)).strip()
 
 
 def is_missing(cell: str) -> bool:
@@ -82,6 +93,12 @@ def numbers(cells: Sequence[str], decimal: str, marks: Collection[str]) -> tuple
     values = np.array([number(cell, decimal) for cell in cells], float)
     absent = np.array([cell in marks or is_missing(cell) for cell in cells], bool)
     return np.where(absent, np.nan, values), np.isnan(values) & ~absent
+
+
+def is_axis(cells: list[str]) -> bool:
+    """Whether they are numbers that rise or fall throughout."""
+    steps = np.diff([number(cell.replace(",", ".")) for cell in cells])
+    return len(cells) > 2 and bool((steps > 0).all() or (steps < 0).all())
 
 
 def holds_numbers(counts: Mapping[str, int]) -> bool:

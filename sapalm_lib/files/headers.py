@@ -5,8 +5,8 @@ from collections import Counter, defaultdict
 from typing import NamedTuple
 
 from sapalm_lib.files import number_headers
-from sapalm_lib.files.cell_text import holds_numbers, is_missing, is_number, is_word
-from sapalm_lib.files.number_headers import Column, count_up, figures
+from sapalm_lib.files.cell_text import as_meant, holds_numbers, is_missing, is_number, is_word
+from sapalm_lib.files.number_headers import Column, count_up, figures, has_letters
 from sapalm_lib.files.records import SEP, is_comment, usual_width
 from sapalm_lib.files.sheets import Sheet
 from sapalm_lib.files.source import Source
@@ -14,6 +14,7 @@ from sapalm_lib.files.source import Source
 Row = list[str]
 
 _PLACEHOLDER = re.compile(r"[-?.*_]+")  # which people write for a missing cell, and not for a name
+_MOST_HEADERS = 8
 
 
 class Head(NamedTuple):
@@ -38,13 +39,16 @@ def find(sheet: Sheet, triples: bool) -> Head:
     header = True if sheet.preamble and source.header is None else source.header
 
     top = _count_notes(rows, width)  # the first row of data, as far as is known
-    if header is not False and _is_short_row_of_numbers(rows[top:], width):
+    is_quoted = sheet.starts_with_quote(lines[-1])  # as are the row names that R writes
+    if header is not False and _is_short_row_of_numbers(rows[top:], width, is_quoted):
         top += 1  # as R writes a header
     names = None
     if header is not False:
         is_header = _starts_with_header(source, header, lines[top], rows[top:], width, triples)
         if top > 0 and not is_header:
-            names = _header_lacking_a_cell(rows[top - 1], _columns(rows[top:], width), header)
+            columns = _columns(rows[top:], width)
+            has_labels = header or is_quoted or _starts_with_labels(columns, sheet.sep)
+            names = _header_lacking_a_cell(rows[top - 1], columns, has_labels, is_quoted)
         if names is not None:
             width = len(names)
         elif is_header or header:
@@ -64,7 +68,7 @@ def find(sheet: Sheet, triples: bool) -> Head:
         else:
             notes = rows[: max(top - 1, 0)]
             _report_second_header(source, names, lines[top], notes, data)
-    return Head(lines[top], names, _columns(data, width))
+    return Head(lines[top], names and list(map(as_meant, names)), _columns(data, width))
 
 
 def _checked_names(source: Source, line: int, row: Row, width: int) -> Row:
@@ -118,14 +122,25 @@ def _count_lone_titles(notes: list[Row], columns: list[Row]) -> int:
     return len(notes)
 
 
-def _is_short_row_of_numbers(rows: list[Row], width: int) -> bool:
-    """Whether the first row is all numbers, and the others have a word before theirs."""
+def _is_short_row_of_numbers(rows: list[Row], width: int, is_quoted: bool) -> bool:
+    """Whether the first row is all numbers, and the others have text before theirs."""
     first = _columns(rows[1:], width)[0]
     is_short = len(rows[0]) == width - 1 and all(map(is_number, rows[0]))
-    return is_short and not holds_numbers(Counter(first))
+    return is_short and (is_quoted or not holds_numbers(Counter(first)))
 
 
-def _header_lacking_a_cell(row: Row, columns: list[Row], header: bool | None) -> Row | None:
+def _starts_with_labels(columns: list[Row], sep: str) -> bool:
+    """Between spaces, a row of words above whole numbers could just as well be a title."""
+    first = columns[0]
+    if not holds_numbers(Counter(first)) or count_up(first):
+        return True
+    has_fractions = any("." in cell for column in columns[1:] for cell in column)
+    return all(map(str.isdecimal, first)) and (sep != " " or (has_fractions and len(first) > 4))
+
+
+def _header_lacking_a_cell(
+    row: Row, columns: list[Row], has_labels: bool, is_quoted: bool
+) -> Row | None:
     """The names, if this row is a header that has none for the labels, or for a last separator."""
     if len(row) == len(columns) and not row[0] and row[-1]:
         return row
@@ -133,12 +148,8 @@ def _header_lacking_a_cell(row: Row, columns: list[Row], header: bool | None) ->
         return None
     if not any(columns[-1]):
         return row
-    first = columns[0]
-    like_labels = header or not holds_numbers(Counter(first)) or count_up(first)
-    distinct = len(set(first)) == len(first)
-    if like_labels and distinct and len(row) > 1:
-        return ["", *row]
-    return None
+    distinct = len(set(columns[0])) == len(columns[0])
+    return ["", *row] if has_labels and distinct and (len(row) > 1 or is_quoted) else None
 
 
 def _refuse_short_header(source: Source, line: int, row: Row, width: int) -> None:
@@ -160,7 +171,14 @@ def _starts_with_header(
     columns = _under_first_row(rows, width)
     if not columns or len(row) != width:
         return not any(map(is_number, row))
-    if _tops_are_names(columns):
+    repeated = [column.top for column in columns if _is_repeated(column)]
+    is_tied = len(repeated) == sum(map(_is_a_stranger, columns)) > 0
+    if _tops_are_names(columns) and not (is_tied and triples):  # whose ids are bound to repeat
+        if header is None and is_tied:
+            source.warn(
+                f"line {line} was read as the header, although {repeated[0]!r} comes again beneath "
+                "it. Pass header=True or header=False."
+            )
         return True
     points = (
         0 if triples or _recurs(columns) else number_headers.points(columns, source.sentinels())
@@ -181,10 +199,25 @@ def _under_first_row(rows: list[Row], width: int) -> list[Column]:
 
 
 def _recurs(columns: list[Column]) -> bool:
-    """Whether a word comes again beneath itself, which makes it a category."""
-    return any(
-        column.top and column.top in column.below for column in columns if not column.numeric
-    )
+    """Whether a word comes again beneath itself, which makes it a category.
+
+    A column can be named like one of its values, so the other columns may outvote it.
+    """
+    again = sum(_is_repeated(column) for column in columns)
+    if not again or figures(columns):
+        return again > 0
+    return again > sum(_is_a_stranger(column) for column in columns)
+
+
+def _is_repeated(column: Column) -> bool:
+    return bool(column.top) and not column.numeric and column.top in column.below
+
+
+def _is_a_stranger(column: Column) -> bool:
+    """Whether the top is a word that never comes among the numbers or the categories beneath it."""
+    has_few = 4 * len(set(column.below)) <= len(column.below)
+    is_new = has_letters(column.top) and column.top not in column.below
+    return is_new and (column.numeric or has_few)
 
 
 def _tops_are_names(columns: list[Column]) -> bool:
@@ -281,14 +314,20 @@ def _has_groups(names: Row, notes: list[Row]) -> bool:
     return len(set(named)) < len(named) and sum(map(bool, notes[-1])) > 1
 
 
-def is_another_header(head: Head, row: int) -> bool:
-    """Whether this row, among the first, has words above most of the columns of numbers."""
-    if row > 2 or row + 1 >= len(head.columns[0]):
-        return False
+def rows_above_data(head: Head, row: int) -> int:
+    """If this row is a further header, how many of the first rows end with the last such; or 0."""
     rows = [list(cells) for cells in zip(*head.columns, strict=True)]
-    columns = _under_first_row(rows[row:], len(head.columns))
-    names = [word for word in _words_over_numbers(columns) if not _PLACEHOLDER.fullmatch(word)]
-    return len(names) > max(1, len(figures(columns)))
+
+    def is_header(row: int) -> bool:
+        """Whether it has words above most of the columns of numbers."""
+        columns = _under_first_row(rows[row:], len(head.columns))
+        names = [word for word in _words_over_numbers(columns) if not _PLACEHOLDER.fullmatch(word)]
+        return len(names) > max(1, len(figures(columns)))
+
+    if row > 2 or row + 1 >= len(rows) or not is_header(row):
+        return 0
+    last = max(filter(is_header, range(row, min(_MOST_HEADERS, len(rows) - 1))))
+    return max(last + 1, 1 if head.names else 2)
 
 
 def _words_over_numbers(columns: list[Column]) -> Row:

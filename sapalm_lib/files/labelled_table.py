@@ -2,40 +2,50 @@
 
 import re
 
-import numpy as np
 import pandas as pd
 
-from sapalm_lib.files import cell_text
-from sapalm_lib.files.labels import (
-    as_labels,
-    names_axis,
-    names_ids,
-    names_spectral_axis,
-    names_things,
-)
-from sapalm_lib.files.number_headers import count_up
+from sapalm_lib.files import cell_text, doubts
+from sapalm_lib.files.labels import as_labels, names_ids, names_spectral_axis, names_things
 from sapalm_lib.files.text_table import Table
 
-_FEATURE_COUNTS = ["chr", "start", "end", "strand", "length"]
-_POSITION = re.compile(r"((chrom|gene|tx)[ _.]?)?(start|end|stop|length)([ _.]?pos\w*)?", re.I)
-_GENOMIC = re.compile(r"#?(chr|chrom|chromosome|seqnames?|strand|gene([ _.]?(id|name))?)", re.I)
+# The columns that a program puts before its data, and the one that names the rows if not the first.
+_ANNOTATIONS = {
+    ("chr", "start", "end", "strand", "length"): None,  # featureCounts
+    ("fid", "pat", "mat", "sex", "phenotype"): "iid",  # PLINK's .raw
+    ("chr", "(c)m", "pos", "counted", "alt"): "snp",  # and its .traw
+}
+# The rows in which HTSeq and STAR count the reads of no gene.
+_SUMMARY = re.compile(
+    r"__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)|no_feature|"
+    r"too_low_aQual|not_aligned|alignment_not_unique|N_(unmapped|multimapping|noFeature|ambiguous)"
+)
 
 
 def read(table: Table, labels: bool | str | None, text_names: list[object]) -> pd.DataFrame:
     """With the arguments ``labels`` and ``text`` of ``read_matrix``."""
     text = {table.position("text", name) for name in text_names}
     used = [j for j in range(table.width) if any(table.head.columns[j]) or table.name(j)] or [0]
+    annotation, usual_labels = _annotation(table)
+    if usual_labels is not None and labels in (None, True):
+        labels = usual_labels
     label_column = table.position("labels", labels) if isinstance(labels, str) else used[0]
-    left_out = _feature_counts_annotation(table) - text - {label_column}
+    inner = _inner_labels(table, label_column, text) if labels is not False else []
+    left_out = annotation - text - {label_column}
     columns = [j for j in range(table.width) if j not in left_out]
-    other_columns = [j for j in columns if j != label_column]
+    other_columns = [j for j in columns if j != label_column and j not in inner]
     if preamble := table.sheet.preamble:
         labels = True if labels is None else labels
         text |= set(range(table.width)[: 1 + preamble.annotations])
     may_guess = labels is None and len(used) > 1 and label_column not in text
 
-    index = None
-    if labels:
+    index: pd.Index | None = None
+    if inner:
+        levels = [label_column, *inner]
+        table.read(raw=levels, typed=other_columns, text=text)
+        index = pd.MultiIndex.from_arrays(
+            [cells[codes] for codes, cells in map(table.labels, levels)]
+        )
+    elif labels:
         table.read(raw=[label_column], typed=other_columns, text=text)
         index = _row_labels(table, label_column, required=True)
     elif may_guess and _starts_like_labels(table, label_column):
@@ -48,17 +58,38 @@ def read(table: Table, labels: bool | str | None, text_names: list[object]) -> p
 
     frame = _named_frame(table, columns if index is None else other_columns, used, index)
     if index is None and may_guess:
-        _report_axis(table, label_column)
+        doubts.report_first_column(table, label_column, frame)
     if labels is None:
-        _report_annotation(table, frame, has_labels=index is not None)
-    return frame
+        doubts.report_annotation(table, frame, has_labels=index is not None)
+    if table.head.names and table.source.header is None:
+        doubts.report_codes(table, frame)
+    return frame if index is None else _without_summaries(frame)
 
 
-def _feature_counts_annotation(table: Table) -> set[int]:
-    """The five columns in which featureCounts says where each gene is."""
-    names = [name.lower() for name in table.head.names or []]
-    found = {names.index(name) for name in _FEATURE_COUNTS if name in names}
-    return found if len(found) == len(_FEATURE_COUNTS) < len(names) - 1 else set()
+def _annotation(table: Table) -> tuple[set[int], str | None]:
+    """Those columns of a known program, and the name of that of its labels."""
+    written = table.head.names or []
+    names = [name.lower().lstrip("#") for name in written]
+    for known, label in _ANNOTATIONS.items():
+        if {*known, label or known[0]} <= set(names) and len(known) < len(names) - 1:
+            return set(map(names.index, known)), label and written[names.index(label)]
+    return set(), None
+
+
+def _inner_labels(table: Table, first: int, text: set[int]) -> list[int]:
+    """The further columns without a name before the named ones, as pandas writes a MultiIndex."""
+    names = table.head.names
+    if not names or any(names[: first + 1]) or first in text:
+        return []
+    named = next((j for j, name in enumerate(names) if name), 0)
+    return [j for j in range(first + 1, named) if j not in text and all(table.head.columns[j])]
+
+
+def _without_summaries(frame: pd.DataFrame) -> pd.DataFrame:
+    """They come first or last. Old versions of HTSeq have a plain ``ambiguous`` among them."""
+    ends = {*frame.index[:5], *frame.index[-5:]}
+    found = [label for label in ends if isinstance(label, str) and _SUMMARY.fullmatch(label)]
+    return frame.drop(index=[*found, "ambiguous"], errors="ignore") if found else frame
 
 
 def _check_declared_shape(table: Table) -> None:
@@ -93,14 +124,8 @@ def _is_named_like_labels(table: Table, j: int) -> bool:
     cells = table.head.columns[j]
     is_only_word = len(names) > j + 2 and not any(map(cell_text.is_word, names[j + 1 :]))
     if names_things(names[j]) or (is_only_word and cell_text.is_word(names[j])):
-        return all(map(str.isdecimal, filter(None, cells))) or _is_axis(cells)
-    return names_spectral_axis(names[j]) and _is_axis(cells)
-
-
-def _is_axis(cells: list[str]) -> bool:
-    """Whether they are numbers that rise or fall throughout."""
-    steps = np.diff([cell_text.number(cell.replace(",", ".")) for cell in cells])
-    return len(cells) > 2 and bool((steps > 0).all() or (steps < 0).all())
+        return all(map(str.isdecimal, filter(None, cells))) or cell_text.is_axis(cells)
+    return names_spectral_axis(names[j]) and cell_text.is_axis(cells)
 
 
 def _row_labels(table: Table, j: int, required: bool) -> pd.Index | None:
@@ -134,31 +159,3 @@ def _named_frame(
     if row_labels is not None:
         frame.index = row_labels
     return frame
-
-
-def _report_axis(table: Table, j: int) -> None:
-    """Warn of a first column of times or of serial numbers, which can be labels or data."""
-    name = table.name(j) or ""
-    cells = table.head.columns[j]
-    is_serial = bool(name) and len(cells) >= 10 and count_up(cells)
-    if is_serial or (names_axis(name) and _is_axis(cells)):
-        table.source.warn(
-            f"its first column, {name!r}, may name the rows, but was read as data. Pass "
-            "labels=True or labels=False."
-        )
-
-
-def _report_annotation(table: Table, frame: pd.DataFrame, has_labels: bool) -> None:
-    """Warn of numbers that are named like ids, or like places in a genome."""
-    is_genomic = any(map(_GENOMIC.fullmatch, table.head.names or []))
-    suspects = [
-        name
-        for name, dtype in zip(frame.columns, frame.dtypes, strict=True)
-        if isinstance(name, str) and dtype.kind == "f"
-        if names_ids(name) or (is_genomic and _POSITION.fullmatch(name))
-    ]
-    if 0 < len(suspects) <= 5 and len(suspects) < frame.shape[1]:  # more are the samples' names
-        table.source.warn(
-            f"the columns {suspects} look like annotation, but were read as data. Pass "
-            f"text={suspects} to keep them out of a fit, or labels={has_labels} if they are data."
-        )

@@ -19,7 +19,7 @@ _THING = (
 )
 _ID = re.compile(
     r"(?i:#?((.*[ _.-])?(ids?|identifier|accession)[#_]?|id[ _.].+|([efipu]|tax)id|index|idx|seqn|"
-    r"unnamed: 0|row[ _.]?names|isbn|(entrez|ncbi)[ _.]?gene(id)?|"
+    r"unnamed: \d+|row[ _.]?names|isbn|(entrez|ncbi)[ _.]?gene(id)?|"
     rf"{_THING}[ _.]?(id|no\.?|nr\.?|code|name|symbol)))|.*[a-z]I[dD]"
 )
 _NOUN = re.compile(rf"#?{_THING}", re.IGNORECASE)

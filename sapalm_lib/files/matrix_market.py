@@ -16,6 +16,7 @@ import scipy.sparse
 
 from sapalm_lib.files import cell_text
 from sapalm_lib.files.binary import checked_sparse
+from sapalm_lib.files.single_cell import chosen_features
 from sapalm_lib.files.source import Labelled, Source
 from sapalm_lib.utils.arrays import Array, Sparse, first_true
 
@@ -185,10 +186,12 @@ def read_10x(source: Source) -> Labelled:
     matrix = _part_of_10x(source, "matrix.mtx")
     features = _part_of_10x(source, "features.tsv", "genes.tsv")
     A = read(matrix)
-    rows = _read_names(features, A.shape[0])
-    barcodes = _part_of_10x(source, "barcodes.tsv")
-    columns = _read_names(barcodes, A.shape[1])
-    return Labelled(A, rows, columns)
+    rows = _read_lines(features, A.shape[0])
+    columns = _read_lines(_part_of_10x(source, "barcodes.tsv"), A.shape[1])
+    counts = Labelled(A, _names(rows), _names(columns))
+    if any(len(row) < 3 for row in rows):  # as before version 3
+        return counts
+    return chosen_features(source, counts, pd.Index([row[2] for row in rows]), pd.Index([]))
 
 
 def _part_of_10x(folder: Source, *endings: str) -> Source:
@@ -206,10 +209,14 @@ def _part_of_10x(folder: Source, *endings: str) -> Source:
     return dataclasses.replace(folder, path=paths[0])
 
 
-def _read_names(source: Source, count: int) -> pd.Index:
-    """A feature's name follows its id. A barcode stands alone."""
+def _read_lines(source: Source, count: int) -> list[list[str]]:
     with source.text() as text:
         rows = [line.rstrip("\n").split("\t") for line in text if line.strip()]
     if len(rows) != count:
         raise source.error(f"it has {len(rows)} lines for the matrix's {count}. Check the folder.")
+    return rows
+
+
+def _names(rows: list[list[str]]) -> pd.Index:
+    """A feature's name follows its id. A barcode stands alone."""
     return pd.Index([row[1] if len(row) > 1 else row[0] for row in rows])

@@ -105,14 +105,14 @@ def _points_for_words(columns: list[Column], tops: Array) -> int:
         return CERTAIN
     if _is_a_heading(corner):
         return 2 + _are_whole(tops) + _has_odd_corner(corner)
-    if any(column.numeric and _has_letters(column.top) for column in columns):
+    if any(column.numeric and has_letters(column.top) for column in columns):
         return 2
     # Any word can head the labels, if the rest of its row is like times, years or ids.
     rise = len(tops) >= 4 and _are_whole(tops) and bool((np.diff(tops) > 0).all())
     return int(_has_odd_corner(corner) or (rise and not corner.numeric))
 
 
-def _has_letters(cell: str) -> bool:
+def has_letters(cell: str) -> bool:
     """Whether it is a word that could be a name, unlike ? or -."""
     return is_word(cell) and any(map(str.isalpha, cell))
 

@@ -32,6 +32,10 @@ class Sheet:
         """The rows from this line on. One of another width is refused."""
         raise NotImplementedError
 
+    def starts_with_quote(self, line: int) -> bool:
+        """Whether this line's first cell is marked as text."""
+        return False
+
     def _first_records(self, found: Iterable[Record]) -> list[Record]:
         """Take 200 rows, or as few as 8 if they are very wide. Comments do not count."""
         taken = []
@@ -92,6 +96,10 @@ class TextSheet(Sheet):
         self._go_to(self._skip + 1)
         found, self.sep = records.from_lines(source, enumerate(text, self._skip + 1))
         self.first = self._first_records(found)
+
+    def starts_with_quote(self, line: int) -> bool:
+        self._go_to(line)
+        return self._text.read(1) == '"'
 
     def _go_to(self, line: int) -> None:
         self._text.seek(0)

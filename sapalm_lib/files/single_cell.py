@@ -3,6 +3,7 @@
 h5py reads only the one matrix that is asked for, where anndata would load every layer.
 """
 
+import dataclasses
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -88,14 +89,20 @@ def _index(source: Source, table: "Group | Dataset") -> pd.Index:
     if not _is_group(table):
         return _labels(_loaded(source, table)[table.dtype.names[0]])
     name = _text(table.attrs["_index"])
-    column = table[name]
-    if not _is_group(column):
-        cells = _loaded(source, column)
+    return _column(source, table[name]).rename(None if name == "_index" else name)
+
+
+def _column(source: Source, column: "Group | Dataset") -> pd.Index:
+    """Text, nullable text, or codes of either. A name that is missing is NaN."""
+    if not _is_group(column) and "categories" not in column.attrs:
+        return _labels(_loaded(source, column))
+    if not _is_group(column):  # as in version 0.7
+        codes, categories = column, column.file[column.attrs["categories"]]
     elif "categories" in column:
-        cells = _loaded(source, column["categories"])[_loaded(source, column["codes"])]
+        codes, categories = column["codes"], column["categories"]
     else:
-        cells = _loaded(source, column["values"])
-    return _labels(cells).rename(None if name == "_index" else name)
+        return _column(source, column["values"]).where(~_loaded(source, column["mask"]))
+    return _column(source, categories).take(_loaded(source, codes), fill_value=np.nan)
 
 
 def _from_cell_ranger(source: Source, file: "Group") -> Labelled:
@@ -106,12 +113,41 @@ def _from_cell_ranger(source: Source, file: "Group") -> Labelled:
             f"it is an HDF5 file with {list(file)[:5]}, and neither an .h5ad nor Cell Ranger's. "
             "Load it with h5py, and pass the matrix itself."
         )
-    group = file[source.chosen("genome", names, names)]
-    A = _sparse_matrix(source, group, "csc", _loaded(source, group["shape"]))
-    features = group["features/name" if "features" in group else "gene_names"]
-    return Labelled(
-        A, _labels(_loaded(source, features)), _labels(_loaded(source, group["barcodes"]))
+    if len(names) > 1 or "features" not in file[names[0]]:
+        return _counts(source, file[source.chosen("genome", names, names)])
+    group = file[names[0]]
+    features = group["features"]
+    kinds, genomes = (
+        _column(source, features[name]) if name in features else pd.Index([])
+        for name in ("feature_type", "genome")
     )
+    if source.key == names[0]:
+        source = dataclasses.replace(source, key=None)
+    return chosen_features(source, _counts(source, group), kinds, genomes)
+
+
+def _counts(source: Source, group: "Group") -> Labelled:
+    names_at = "features/name" if "features" in group else "gene_names"
+    A = _sparse_matrix(source, group, "csc", _loaded(source, group["shape"]))
+    return Labelled(A, _column(source, group[names_at]), _column(source, group["barcodes"]))
+
+
+def chosen_features(
+    source: Source, counts: Labelled, kinds: pd.Index, genomes: pd.Index
+) -> Labelled:
+    """The rows of the feature type or the genome that ``key`` names, or else all of them."""
+    if source.key is None:
+        if kinds.nunique() > 1:
+            source.warn(
+                f"its rows mix features of several types, {kinds.value_counts().to_dict()}. Name "
+                f"one, as with key={kinds[0]!r}."
+            )
+        return counts
+    key = source.chosen(
+        "feature type or genome", [*kinds.unique(), *filter(None, genomes.unique())], []
+    )
+    kept = np.flatnonzero((kinds if key in kinds else genomes) == key)
+    return Labelled(counts.matrix[kept], counts.rows[kept], counts.columns)
 
 
 def _sparse_matrix(source: Source, group: "Group", layout: str, shape: Array) -> Sparse:

@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -25,10 +25,12 @@ class Table:
     """Rows of equal width, with the line that each came from.
 
     Call ``read`` once, while the sheet is open, to say which columns are wanted. Then ``labels``
-    and ``frame`` give them.
+    and ``frame`` give them. A column's ``levels``, if a format declares any, are never missing.
     """
 
-    def __init__(self, sheet: Sheet, triples: bool = False) -> None:
+    def __init__(
+        self, sheet: Sheet, triples: bool = False, levels: Sequence[set[str]] = ()
+    ) -> None:
         self.sheet = sheet
         self.source = sheet.source
         self.head = headers.find(sheet, triples)
@@ -37,6 +39,7 @@ class Table:
             cell_text.holds_numbers(Counter(cells)) for cells in self.head.columns
         ]
         self._marks = self.source.marks() | cell_text.MISSING
+        self._levels = dict(enumerate(levels))
 
     def name(self, j: int) -> str | None:
         """A column's cell in the header, or None if there is no header."""
@@ -161,7 +164,7 @@ class Table:
     def _merged(self, codes: Array, utf8: Array) -> tuple[Array, list[str]]:
         """The same from bytes, with cells made one that differ only in padding or Unicode form."""
         written = self._body.text.decoded(utf8)
-        cells = in_one_form([cell.strip() for cell in written])
+        cells = in_one_form(list(map(cell_text.as_meant, written)))
         if cells == written:
             return codes, cells
         places, distinct = pd.factorize(np.array(cells, object))
@@ -184,39 +187,41 @@ class Table:
         every column must be numbers.
         """
         others: dict[int, Array | ExtensionArray] = {}
-        for j in columns:
-            if j in self._body.first_strays:
-                raise self._stray(*self._body.first_strays[j], j, labels, numeric)
-            if j in self._unparsed:
-                is_numeric = numeric or j in self._numeric
-                others[j] = self._numbers(j, labels, numeric) if is_numeric else self._words(j)
+        strays = {j: self._body.first_strays[j] for j in columns if j in self._body.first_strays}
+        for j in filter(self._unparsed.__contains__, columns):
+            if not (numeric or j in self._numeric):
+                others[j] = self._words(j)
+                continue
+            codes, cells = self._unparsed[j]
+            values, is_stray = cell_text.numbers(cells, self._decimal, self._marks)
+            if (row := first_true(is_stray[codes])) is not None:
+                strays[j] = row, cells[codes[row]]
+            values[np.isin(values, self.source.sentinels())] = np.nan
+            others[j] = values[codes]
+        if strays:
+            raise self._refusal(dict(sorted(strays.items())), labels, numeric)
         frame = pd.DataFrame(self._body.values, columns=self._body.numeric, copy=False)
         if others:
             frame = pd.concat([frame, pd.DataFrame(others, copy=False)], axis=1)
         return frame if np.array_equal(frame.columns, columns) else frame[columns]
 
-    def _numbers(self, j: int, labels: pd.Index | None, required: bool) -> Array:
-        codes, cells = self._unparsed[j]
-        values, is_stray = cell_text.numbers(cells, self._decimal, self._marks)
-        row = first_true(is_stray[codes])
-        if row is not None:
-            raise self._stray(row, cells[codes[row]], j, labels, required)
-        values[np.isin(values, self.source.sentinels())] = np.nan
-        return np.asarray(values[codes])
-
-    def _stray(
-        self, row: int, cell: str, j: int, labels: pd.Index | None, required: bool
+    def _refusal(
+        self, strays: dict[int, tuple[int, str]], labels: pd.Index | None, required: bool
     ) -> ValueError:
-        """The error for this cell in a column of numbers."""
+        """The one error for columns of numbers, each with the row and the text of a stray cell."""
+        j, (row, cell) = next(iter(strays.items()))
         fault = f"{self._place(row, j, labels)} has {cell!r:.80} where a number belongs"
-        if headers.is_another_header(self.head, row):
-            line = self.lines[row if self.head.names else max(row, 1)]  # of the lower one
+        if below := headers.rows_above_data(self.head, row):
+            line = self.lines[below - 1]
+            count = below + bool(self.head.names)
             return self.source.error(
-                f"it seems to have two header rows, or more: {fault}. Remove all but one, or pass "
-                f"skip={line - 1} to take the names from line {line}, or missing={cell!r:.80} if "
-                "that marks a missing cell."
+                f"it seems to have {count if count > 2 else 'two'} header rows: {fault}. Remove "
+                f"all but one, or pass skip={line - 1} to take the names from line {line}, or "
+                f"missing={cell!r:.80} if that marks a missing cell."
             )
-        return self.source.error(f"{fault}. {self._remedies(row, j, cell, required)}.")
+        if len(strays) > 1:
+            fault += f", and {len(strays)} columns have such cells"
+        return self.source.error(f"{fault}. {self._remedies(strays, required)}.")
 
     def _place(self, row: int, j: int, labels: pd.Index | None) -> str:
         """Where a cell is, for a message."""
@@ -226,17 +231,20 @@ class Table:
         column = repr(self.name(j)) if self.head.names else j + 1
         return f"{line}, column {column}"
 
-    def _remedies(self, row: int, j: int, cell: str, required: bool) -> str:
-        """What a user can do about this cell in a column of numbers."""
+    def _remedies(self, strays: dict[int, tuple[int, str]], required: bool) -> str:
+        """What a user can do about those."""
+        row, cell = next(iter(strays.values()))
         remedies = ["Correct the cell"]
+        marks = list(dict.fromkeys(cell for _, cell in strays.values()))[:10]
         if cell_text.is_number(cell):
             remedies.append(f"pass decimal if {self._decimal!r} is not the decimal mark")
         else:
-            remedies.append(f"pass missing={cell!r} if it marks a missing one")
+            given = marks if len(marks) > 1 else cell
+            remedies.append(f"pass missing={given!r} if it marks a missing one")
         if not required:
-            column = self.name(j) if self.head.names else j
-            remedies.append(f"pass text=[{column!r}] if the column holds words")
-            if j == 0:
+            names = [self.name(j) or j for j in sorted({*self._text, *strays})]
+            remedies.append(f"pass text={names!s:.2000} if the column holds words")
+            if 0 in strays:
                 remedies.append("labels=True if it names the rows")
         line = self.lines[row]
         if row < 2 and line > 1:
@@ -246,7 +254,8 @@ class Table:
     def _words(self, j: int) -> Array | ExtensionArray:
         """A column that is not numbers: as truth values, as times or else as text."""
         codes, cells = self._unparsed[j]
-        words = [None if cell in self._marks else cell for cell in cells]
+        marks = self._marks - self._levels.get(j, set())
+        words = [None if cell in marks else cell for cell in cells]
         present = [word for word in words if word is not None]
         if present and all(word.lower() in _TRUTH for word in present):
             meanings = [_TRUTH[word.lower()] if word else None for word in words]

@@ -115,18 +115,24 @@ def as_array(A: UserMatrix, name: str) -> Array:
 
 def _from_frame(frame: pd.DataFrame, name: str) -> Array:
     frame = frame.infer_objects()
+    others = {}
     for j, (label, dtype) in enumerate(frame.dtypes.items()):
         if dtype.kind in "biuf":
             continue
         column = frame.iloc[:, j]
         holds_objects = dtype == np.dtype(object) or isinstance(dtype, pd.ArrowDtype)
         are_real = (isinstance(cell, numbers.Real | Decimal) for cell in column.dropna())
-        if not (holds_objects and all(are_real)):
-            raise NotNumbers(
-                f"Column {label!r} of {name} must hold real numbers, not {dtype}. Convert it, "
-                f"or drop it with {name}.select_dtypes('number')."
-            )
-        frame.isetitem(j, column.astype(object).to_numpy(float, na_value=np.nan))
+        if holds_objects and all(are_real):
+            frame.isetitem(j, column.astype(object).to_numpy(float, na_value=np.nan))
+        else:
+            others[label] = dtype
+    if others:
+        (label, dtype), *rest = others.items()
+        likewise = f" So must {[label for label, _ in rest]!s:.500}." if rest else ""
+        raise NotNumbers(
+            f"Column {label!r} of {name} must hold real numbers, not {dtype}.{likewise} Convert "
+            f"such columns, or drop them with {name}.select_dtypes('number')."
+        )
     return frame.to_numpy(float_type(frame))
 
 

@@ -1,7 +1,6 @@
 """``checked_data``, which every problem, estimator and MPI rank calls on a user's matrix."""
 
 import dataclasses
-import functools
 import math
 import warnings
 from collections.abc import Callable, Hashable
@@ -22,6 +21,7 @@ from sapalm_lib.results.labels import Labels
 from sapalm_lib.utils import checks, parallel
 from sapalm_lib.utils.arrays import Array, Sparse, first_true, read_only
 from sapalm_lib.utils.hashes import checksum
+from sapalm_lib.utils.lazy import cached_property
 
 T = TypeVar("T")
 
@@ -63,7 +63,7 @@ class Data:
         """Every cell of a dense A, or those that a sparse one stores."""
         return self.A if isinstance(self.A, np.ndarray) else np.asarray(self.A.data)
 
-    @functools.cached_property
+    @cached_property
     def extremes(self) -> tuple[float, float]:
         """The least and the largest stored value that is not NaN; inf and -inf if there is none."""
         values = self.stored_values.ravel(order="K")
@@ -75,7 +75,7 @@ class Data:
         lows, highs = zip(*parallel.in_pieces(job, len(values), 16), strict=True)
         return float(min(lows)), float(max(highs))
 
-    @functools.cached_property
+    @cached_property
     def moments(self) -> Moments:
         """Of the stored cells."""
         return moments_of(self.A)
@@ -87,7 +87,7 @@ class Data:
             return False
         return not math.isnan(self.moments.squares)
 
-    @functools.cached_property
+    @cached_property
     def filled(self) -> Filled | None:
         """Before any centring. None unless most cells are observed, and have the same weight."""
         A = self.A
@@ -97,7 +97,7 @@ class Data:
             return None
         return filling.filled_if_few(A, not self.is_complete, self._canonical_weights, self.labels)
 
-    @functools.cached_property
+    @cached_property
     def means(self) -> Array:
         """Of each column's observed cells."""
         if self.is_complete:
@@ -159,7 +159,7 @@ class Data:
         """Without what is derived."""
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
 
-    @functools.cached_property
+    @cached_property
     def _canonical_weights(self) -> Weights | None:
         """A fingerprint is of the weights as they were given."""
         return self.weights.canonical() if self.weights else None

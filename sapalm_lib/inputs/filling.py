@@ -4,7 +4,6 @@ For any function of the cells, the weighted sum over the observed ones is
 weight * (the sum over all cells) + the sum over the exceptions of (their weight - weight) * theirs.
 """
 
-import functools
 import math
 
 import numpy as np
@@ -16,6 +15,7 @@ from sapalm_lib.inputs.weights import Weights
 from sapalm_lib.results.labels import Labels
 from sapalm_lib.utils import parallel
 from sapalm_lib.utils.arrays import Array, Sparse
+from sapalm_lib.utils.lazy import cached_property
 
 MOST_EXCEPTIONS = 0.45  # as a share of the cells
 _PASS = 10  # multiply-adds take as long as NumPy's pass over a cell
@@ -43,13 +43,13 @@ class Filled:
         """Of the columns' observed cells."""
         return self._filling[1]
 
-    @functools.cached_property
+    @cached_property
     def exceptions(self) -> Triples:
         """With their values in the filled A."""
         values = triples.at(self.A, self.listed.rows, self.listed.columns, None).values
         return self.listed._replace(values=values)
 
-    @functools.cached_property
+    @cached_property
     def _filling(self) -> tuple[Array | Sparse, Array]:
         A = _copy(self._given) if self.holes else self._given
         holes = self.listed.subset(self.listed.weights == 0)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from sapalm_lib.files import binary, read_matrix, read_ratings, records, sheets
+from sapalm_lib.files import binary, cell_text, read_matrix, read_ratings, records, sheets
 from sapalm_lib.files.matrix_reader import Flattened
 from sapalm_lib.files.source import Source, listed
 from sapalm_lib.utils.arrays import Array, Sparse, first_true
@@ -47,7 +47,8 @@ def read(
 ) -> Dataset:
     """Read a file as a matrix or as ratings, with any of the options in READING.
 
-    For completion, a table of three or four columns holds ratings, unless form says not.
+    For completion, a table of three or four columns holds ratings if it looks so, unless form says
+    not.
     """
     if form not in ("auto", "matrix", "ratings"):
         raise ValueError(f"form must be auto, matrix or ratings, not {form!r}.")
@@ -55,13 +56,13 @@ def read(
     for name in "text", "columns":
         if name in given:
             given[name] = _names(given[name])
-    if form == "auto":
-        form = "ratings" if _holds_ratings(path, model, given) else "matrix"
+    if form == "auto" and _ONLY_RATINGS.intersection(given):
+        form = "ratings"
     _check_options(form, given)
-
     if form == "ratings":
-        A, rows, columns = read_ratings(path, **given)
-        return Dataset(A, (rows, columns), zeros_missing=True)
+        return _as_ratings(path, given)
+    if form == "auto" and model == "completion" and (ratings := _guessed_ratings(path, given)):
+        return ratings
 
     with warnings.catch_warnings(record=True, action="always") as caught:
         A, rows, columns = read_matrix(path, return_labels=True, **given)
@@ -75,26 +76,44 @@ def read(
     return Dataset(A, (rows, columns), zeros_missing, image)
 
 
-def _holds_ratings(path: Path, model: str, options: dict[str, Any]) -> bool:
-    if _ONLY_RATINGS.intersection(options):
-        return True
-    if model != "completion" or _ONLY_MATRIX.intersection(options):
-        return False
-    return _table_width(Source(path, **options)) in (3, 4)
+def _as_ratings(path: Path, options: dict[str, Any]) -> Dataset:
+    A, rows, columns = read_ratings(path, **options)
+    return Dataset(A, (rows, columns), zeros_missing=True)
 
 
-def _table_width(source: Source) -> int | None:
-    """The number of columns, if the file is a table."""
-    if ".mtx" in source.path.suffixes:
+def _guessed_ratings(path: Path, options: dict[str, Any]) -> Dataset | None:
+    """None for a matrix: there no row's label comes twice, or the second column has no ids."""
+    if _ONLY_MATRIX.intersection(options):
         return None
-    kind = source.kind()
+    rows = _first_rows(Source(path, **options))
+    if records.usual_width(map(len, rows)) not in (3, 4):
+        return None
+    if not rows[0][0] and cell_text.is_word(rows[-1][0]):  # labels, as pandas writes them
+        return None
+    second = [row[1].strip() for row in rows[1:] if len(row) > 2]
+    if 2 * sum(cell_text.number(cell.replace(",", ".")) % 1 > 0 for cell in second) > len(second):
+        return None
+    remedy = "It was taken for ratings, by its width. If it is a matrix, set form to matrix."
+    try:
+        ratings = _as_ratings(path, options)
+    except ValueError as error:
+        raise ValueError(f"{error} {remedy}") from None
+    if ratings.values().size <= ratings.A.shape[0]:
+        return None
+    print(remedy)
+    return ratings
+
+
+def _first_rows(source: Source) -> list[list[str]]:
+    """Their cells, if the file is a plain table."""
+    kind = "mtx" if ".mtx" in source.path.suffixes else source.kind()
     if kind == "parquet":
-        return binary.read_parquet(source).shape[1]
+        return [list(map(str, row)) for row in binary.read_parquet(source)[:50].to_numpy()]
     if kind not in ("text", "xlsx"):
-        return None
+        return []
     with warnings.catch_warnings(action="ignore"), sheets.opened(source, kind) as sheet:
-        widths = [records.count_cells(text.rstrip()) for _, text, _ in sheet.first[:50]]
-    return None if sheet.preamble else records.usual_width(widths)
+        rows = [text.rstrip().split(records.SEP) for _, text, _ in sheet.first[:50]]
+    return [] if sheet.preamble else rows
 
 
 def _check_options(form: str, names: Collection[str]) -> None:

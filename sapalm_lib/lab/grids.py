@@ -10,7 +10,7 @@ import nbformat
 import yaml
 
 from sapalm_lib.files.source import Source
-from sapalm_lib.lab.parameters import assignments, unknown
+from sapalm_lib.lab.parameters import defaults_of, unknown
 from sapalm_lib.lab.paths import root
 from sapalm_lib.utils import checks
 
@@ -136,9 +136,7 @@ def _unnumbered(notebook: Path) -> str:
 def _declared(source: Source, notebook: Path) -> list[str]:
     """The names of the notebook's parameters."""
     try:
-        cells = nbformat.read(notebook, 4).cells
-        tagged = [cell.source for cell in cells if "parameters" in cell.metadata.get("tags", [])]
-        names = list(assignments("\n".join(tagged)))
+        names = list(defaults_of(nbformat.read(notebook, 4)))
     except (ValueError, SyntaxError):
         raise source.error(f"{notebook.name} is no Python notebook. Name one that is.") from None
     if not names:

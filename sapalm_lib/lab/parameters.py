@@ -47,12 +47,26 @@ def assignments(source: str) -> dict[str, ast.expr | None]:
     return found
 
 
+def defaults_of(notebook: Any) -> dict[str, object]:
+    """The names of a notebook's parameters, each with its default if that is a plain value."""
+    tagged = [
+        cell.source for cell in notebook.cells if "parameters" in cell.metadata.get("tags", [])
+    ]
+    defaults: dict[str, object] = {}
+    for name, node in assignments("\n".join(tagged)).items():
+        try:
+            defaults[name] = ast.literal_eval(node)  # type: ignore[arg-type]
+        except (ValueError, TypeError):
+            defaults[name] = None
+    return defaults
+
+
 def _like(default: object, name: str, value: object) -> object:
     """The value in the type of the default."""
     if default is None:
         return value
     if isinstance(default, list):
-        items = _as_list(value)
+        items = as_list(value)
         if not items:
             raise ValueError(f"Parameter {name!r} is empty. Give a list such as {default}.")
         return [_like(default[0], name, item) for item in items]
@@ -71,7 +85,8 @@ def _like(default: object, name: str, value: object) -> object:
     return converted
 
 
-def _as_list(value: object) -> list[object]:
+def as_list(value: object) -> list[object]:
+    """papermill's -p takes no lists, so commas or spaces separate the items of one."""
     if isinstance(value, str):
         return re.findall(r"""[^\s,\[\]()'"]+""", value)
     return value if isinstance(value, list) else [value]

@@ -1,10 +1,12 @@
 """Where notebooks find the repository's files and a user's, and where they write their own."""
 
 import importlib
+import itertools
+import json
 import re
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
 
@@ -56,11 +58,34 @@ def located(name: str, cwd: Path = Path()) -> Path:
     return cwd / path
 
 
-def new_folder(output: str | Path, name: str) -> Path:
-    """Make the folder ``name`` under ``output``, print where it is, and return its path."""
+def new_folder(output: str | Path, name: str, settings: Mapping[str, object] | None = None) -> Path:
+    """Make the folder ``name`` under ``output``, print where it is, and return its path.
+
+    Any ``settings`` are kept there as settings.json. If that folder holds a run with other
+    settings, this run gets ``name_2``, and so on.
+    """
     folder = root() / output / safe_name(name)
-    folder.mkdir(parents=True, exist_ok=True)
+    if settings is None:
+        folder.mkdir(parents=True, exist_ok=True)
+    else:
+        folder = _folder_for(folder, json.dumps(settings, indent=1, sort_keys=True, default=str))
     print("The files go to", _relative(folder))
+    return folder
+
+
+def _folder_for(first: Path, settings: str) -> Path:
+    folder = first
+    for number in itertools.count(2):
+        record = folder / "settings.json"
+        if record.is_file() and record.read_text() == settings:
+            print("This run replaces the files of an earlier one with the same settings.")
+            break
+        folder.mkdir(parents=True, exist_ok=True)
+        if not any(folder.iterdir()):
+            with suppress(FileExistsError), record.open("x") as file:  # one run alone can claim it
+                file.write(settings)
+                break
+        folder = first.with_name(f"{first.name}_{number}")
     return folder
 
 

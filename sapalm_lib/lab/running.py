@@ -112,9 +112,12 @@ def _write_kernel_spec(folder: Path) -> None:
 def _last_started(executed: Path) -> str:
     """The cell at which a notebook stopped: its number and its first line."""
     where = "before its first cell"
-    if not executed.exists():
+    try:
+        cells = json.loads(executed.read_bytes())["cells"]
+    except FileNotFoundError:
         return where
-    cells = json.loads(executed.read_bytes())["cells"]
+    except ValueError:  # as on a full disk
+        return f"in saving {executed}"
     code_cells = [cell for cell in cells if "outputs" in cell]
     for count, cell in enumerate(code_cells, 1):
         if cell["metadata"].get("papermill", {}).get("start_time"):

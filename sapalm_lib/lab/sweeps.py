@@ -1,19 +1,23 @@
 """Running a notebook at each point of a grid, and gathering one table."""
 
+import contextlib
+import glob
 import hashlib
 import json
 import shutil
+import sqlite3
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import nbformat
 import pandas as pd
 from nbformat import NotebookNode
 
-from sapalm_lib.files.cell_text import EXACT
 from sapalm_lib.lab import running
-from sapalm_lib.lab.collecting import collect
+from sapalm_lib.lab.collecting import collect, read_table
 from sapalm_lib.lab.grids import Grid
+from sapalm_lib.lab.parameters import as_list, defaults_of
 from sapalm_lib.lab.paths import harness_files, located, root
 from sapalm_lib.utils import atomic_files, escaping
 
@@ -30,50 +34,109 @@ def run(grid: Grid, folder: Path, cwd: Path, resume: bool) -> pd.DataFrame:
     """Write table.csv, with a folder for each point. A point that fails is a row like any other."""
     notebook = nbformat.read(grid.notebook, 4)
     folder.mkdir(parents=True, exist_ok=True)
-    parts = []
-    try:
-        for number, point in enumerate(grid.points, 1):
-            words = ", ".join(f"{name}={value!r}" for name, value in point.items())
-            print(f"[{number}/{len(grid.points)}] {words}", flush=True)
-            parts.append(_run_point(grid, notebook, point, folder, cwd, resume))
-    finally:  # Ctrl-C leaves a table of the points so far
-        if parts:
-            with atomic_files.replacing(folder / "table.csv") as path:
-                escaping.write_csv(pd.concat(parts), path, index=False)
-    return pd.concat(parts, ignore_index=True)
+    with _alone_in(folder):
+        points = [_Point(grid, notebook, varied, folder, cwd) for varied in grid.points]
+        # An earlier run's rows stand until they are replaced, so that a stop loses none.
+        parts = [point.earlier_rows() for point in points]
+        for number, point in enumerate(points):
+            print(f"[{number + 1}/{len(points)}] {point}", flush=True)
+            if resume and parts[number] is not None:
+                print("    skipped: already done")
+            else:
+                parts[number] = point.run()
+                _write_table(parts, folder)
+        return _write_table(parts, folder)
 
 
-def _run_point(
-    grid: Grid,
-    notebook: NotebookNode,
-    point: dict[str, object],
-    parent: Path,
-    cwd: Path,
-    resume: bool,
-) -> pd.DataFrame:
-    """This point's rows of the table."""
-    parameters = dict(sorted((grid.fixed | point).items()))
-    folder = parent / hashlib.sha256(repr(parameters).encode()).hexdigest()[:12]
-    inputs = [*_named_files(parameters, cwd), *harness_files(root())]
-    fingerprint = running.fingerprint(notebook, inputs, parameters, grid.collect)
-
-    outcome = _earlier_outcome(folder, fingerprint) if resume else None
-    if outcome:
-        print("    skipped: already done")
-    else:
-        shutil.rmtree(folder, ignore_errors=True)
-        outcome = _execute(grid, notebook, parameters, folder, cwd)
-
-    results = _one_empty_row()
-    if outcome["status"] == "done":
+@contextlib.contextmanager
+def _alone_in(folder: Path) -> Iterator[None]:
+    """SQLite's is the one portable lock that Python has. It ends with its process."""
+    with contextlib.closing(sqlite3.connect(folder / ".lock", timeout=0)) as lock:
         try:
-            results = _read_results(folder)
-        except ValueError as error:
-            outcome |= _report_failure(f"in reading its table\n{error}")
-        else:
-            _stamp_as_done(folder, fingerprint, outcome)
-    settings = {name: _as_cell(value) for name, value in point.items()}
-    return _joined({**settings, **outcome, "folder": folder.name}, results)
+            lock.execute("BEGIN EXCLUSIVE")
+        except sqlite3.OperationalError as error:  # or else this file system has no locks
+            if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+                raise BlockingIOError(
+                    f"Another sweep is running in {folder}. Wait for it, or give this grid's "
+                    "file another name."
+                ) from None
+        yield
+
+
+def _write_table(parts: list[pd.DataFrame | None], folder: Path) -> pd.DataFrame:
+    table = pd.concat([part for part in parts if part is not None], ignore_index=True)
+    with atomic_files.replacing(folder / "table.csv") as path:
+        escaping.write_csv(table, path, index=False)
+    return table
+
+
+class _Point:
+    """One run of the notebook, and its folder."""
+
+    def __init__(
+        self, grid: Grid, notebook: NotebookNode, varied: dict[str, object], parent: Path, cwd: Path
+    ) -> None:
+        self._grid = grid
+        self._notebook = notebook
+        self._varied = varied
+        self._cwd = cwd
+        self._parameters = dict(sorted((grid.fixed | varied).items()))
+        self._folder = parent / hashlib.sha256(repr(self._parameters).encode()).hexdigest()[:12]
+        self._aside = self._folder.with_suffix(".earlier")  # its last run, during the next
+
+    def __str__(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self._varied.items())
+
+    def earlier_rows(self) -> pd.DataFrame | None:
+        """Of the table, if the point is stamped as done and nothing has changed since."""
+        self._put_back()  # if that run was killed
+        try:
+            stamp = json.loads((self._folder / "done.json").read_bytes())
+            now = self._fingerprint(), _table_sizes(self._folder)
+            if (stamp["fingerprint"], stamp["files"]) == now:
+                return self._rows(stamp["facts"], _read_results(self._folder))
+        except (OSError, ValueError, KeyError):
+            pass
+        return None
+
+    def run(self) -> pd.DataFrame:
+        """Returns its rows of the table."""
+        fingerprint = self._fingerprint()
+        try:
+            if self._folder.exists():
+                self._folder.rename(self._aside)
+            outcome = _execute(
+                self._grid, self._notebook, self._parameters, self._folder, self._cwd
+            )
+        except BaseException:
+            self._put_back()
+            raise
+        results = _one_empty_row()
+        if outcome["status"] == "done":
+            try:
+                results = _read_results(self._folder)
+                _stamp_as_done(self._folder, fingerprint, outcome)
+            except (OSError, ValueError) as error:
+                outcome |= _report_failure(f"in gathering its table\n{error}")
+        shutil.rmtree(self._aside, ignore_errors=True)
+        return self._rows(outcome, results)
+
+    def _put_back(self) -> None:
+        """The last run that came to an end takes the place of one that did not."""
+        if self._aside.exists() and not (self._folder / "done.json").exists():
+            shutil.rmtree(self._folder, ignore_errors=True)
+            self._aside.rename(self._folder)
+        shutil.rmtree(self._aside, ignore_errors=True)
+
+    def _fingerprint(self) -> str:
+        values = defaults_of(self._notebook) | self._parameters
+        values.pop("output", None)
+        inputs = [*_named_files([*values.values()], self._cwd), *harness_files(root())]
+        return running.fingerprint(self._notebook, inputs, self._parameters, self._grid.collect)
+
+    def _rows(self, outcome: _Outcome, results: pd.DataFrame) -> pd.DataFrame:
+        settings = {name: _as_cell(value) for name, value in self._varied.items()}
+        return _joined({**settings, **outcome, "folder": self._folder.name}, results)
 
 
 def _as_cell(value: object) -> object:
@@ -126,18 +189,23 @@ def _report_failure(cause: str) -> _Outcome:
     return {"status": "failed", "failure": cause}
 
 
-def _named_files(parameters: dict[str, object], cwd: Path) -> list[Path]:
-    """The files that parameters name, also as a folder."""
+def _named_files(value: object, cwd: Path) -> list[Path]:
+    """The files that a parameter names: by itself, in a list, by a pattern or as a folder."""
+    if isinstance(value, dict | list | tuple):
+        items = value.items() if isinstance(value, dict) else value
+        return [file for item in items for file in _named_files(item, cwd)]
+    if not isinstance(value, str):
+        return []
     files = []
-    for value in parameters.values():
-        if not isinstance(value, str) or not value:
-            continue
+    for name in filter(None, dict.fromkeys([value, *as_list(value)])):
         try:
-            path = located(value, cwd)
+            path = located(str(name), cwd)
             if path.is_dir():
                 files += sorted(path.iterdir())
             elif path.is_file():
                 files.append(path)
+            elif Path(str(name)).suffix:
+                files += [cwd / found for found in sorted(glob.glob(str(name), root_dir=cwd))]
         except (OSError, ValueError, RuntimeError):  # text that could be no path
             pass
     return files
@@ -146,16 +214,6 @@ def _named_files(parameters: dict[str, object], cwd: Path) -> list[Path]:
 def _stamp_as_done(folder: Path, fingerprint: str, outcome: _Outcome) -> None:
     stamp = {"fingerprint": fingerprint, "files": _table_sizes(folder), "facts": outcome}
     (folder / "done.json").write_text(json.dumps(stamp))
-
-
-def _earlier_outcome(folder: Path, fingerprint: str) -> _Outcome | None:
-    """How the point went, if it is stamped as done and nothing has changed since."""
-    try:
-        stamp = json.loads((folder / "done.json").read_bytes())
-        unchanged = stamp["fingerprint"] == fingerprint and stamp["files"] == _table_sizes(folder)
-        return dict(stamp["facts"]) if unchanged else None
-    except (OSError, ValueError, KeyError):
-        return None
 
 
 def _table_sizes(folder: Path) -> dict[str, int]:
@@ -170,7 +228,7 @@ def _read_results(folder: Path) -> pd.DataFrame:
             break
     tables = []
     for file in files:
-        table = pd.read_csv(file, keep_default_na=False, na_values=[""], **EXACT)
+        table = read_table(file)
         tables.append(table.assign(file=file.stem) if len(files) > 1 else table)
     has_rows = any(len(table) for table in tables)
     return pd.concat(tables) if has_rows else _one_empty_row()

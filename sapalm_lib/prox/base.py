@@ -1,6 +1,5 @@
 """What every regularizer offers: ``value`` and ``prox`` to its users, the rest to the library."""
 
-import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from sapalm_lib.utils import checks, jit
 from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.lazy import cached_property
 
 # A regularizer's scope is what it ties together in a factor.
 ENTRY = 0  # nothing
@@ -106,7 +106,7 @@ class Regularizer(ABC):
         """mu, if this is a ridge and nothing else; otherwise NOT_A_RIDGE."""
         return NOT_A_RIDGE
 
-    @functools.cached_property
+    @cached_property
     def traits(self) -> Traits:
         """Found by trying entries of either sign, from 1e-12 up to 1e12 in size."""
         values = self._probe
@@ -143,7 +143,7 @@ class Regularizer(ABC):
     @abstractmethod
     def _loops(self) -> Loops: ...
 
-    @functools.cached_property
+    @cached_property
     def _probe(self) -> Array:
         """The penalty on -w and on w, with a row for each size of w."""
         parameters = np.atleast_2d(self._parameters)[0]

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sapalm_lib.utils import atomic_files, memory
+from sapalm_lib.utils import atomic_files, interrupts, memory
 from sapalm_lib.utils.arrays import Array, npy_header
 
 Json = dict[str, Any]
@@ -25,7 +25,11 @@ def write(path: Path, about: Json, arrays: dict[str, Array]) -> None:
     text = json.dumps(
         {"format": _FORMAT, "version": VERSION, "arrays": list(arrays), **about}, allow_nan=False
     )
-    with atomic_files.replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
+    with (
+        interrupts.postponed(),  # or zipfile would raise an error of its own in its place
+        atomic_files.replacing(path) as partial,
+        zipfile.ZipFile(partial, "w") as archive,
+    ):
         archive.writestr(_ABOUT, text)
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:

@@ -17,6 +17,7 @@ from sapalm_lib.results.labels import Labels
 from sapalm_lib.results.trajectory import Point, Trajectory
 from sapalm_lib.utils import atomic_files, checks, escaping
 from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.lazy import cached_property
 
 
 class ConvergenceWarning(UserWarning):
@@ -55,7 +56,7 @@ class Iterate:
         own = {name: value for name, value in vars(self).items() if name != "_point"}
         return own | scores | {"_variables": self._variables}
 
-    @functools.cached_property
+    @cached_property
     def _variables(self) -> dict[str, Array]:
         return self._point.variables
 
@@ -176,12 +177,12 @@ class Iterate:
         factor = rows if checks.choice("side", side, ("rows", "columns")) == "rows" else columns
         return plots.components(factor.iloc[:, : len(self.X)], image, top)
 
-    @functools.cached_property
+    @cached_property
     def objective(self) -> float:
         """The loss plus the penalties, at this iterate."""
         return self._point.objective
 
-    @functools.cached_property
+    @cached_property
     def stationarity(self) -> float:
         """The scale-free measure that ``tol`` bounds, taken with the run's own step."""
         return self._point.stationarity
@@ -272,7 +273,7 @@ class Result(Iterate):
         if isinstance(point, Contents) or point.is_scored:
             self.stationarity = point.stationarity
 
-    @functools.cached_property
+    @cached_property
     def stationarity(self) -> float:
         """How far the iterate is from a stationary point, which is what ``tol`` bounds.
 
@@ -280,7 +281,7 @@ class Result(Iterate):
         """
         return self._checked_trajectory().stationarity
 
-    @functools.cached_property
+    @cached_property
     def history(self) -> pd.DataFrame:
         """A DataFrame of epoch, seconds, objective and stationarity, from start to end.
 
@@ -289,7 +290,7 @@ class Result(Iterate):
         """
         return self._checked_trajectory().history()
 
-    @functools.cached_property
+    @cached_property
     def delays(self) -> "pd.Series[int]":
         """A Series of how many block updates (the values) had each delay (the index).
 

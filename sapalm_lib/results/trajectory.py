@@ -1,6 +1,5 @@
 """Scoring a run's iterates. A fit only copies them, so that no worker waits for a score."""
 
-import functools
 import math
 import time
 from typing import NamedTuple, Protocol
@@ -10,6 +9,7 @@ import pandas as pd
 from sapalm_lib.results.decoding import ColumnLosses
 from sapalm_lib.results.labels import Labels
 from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.lazy import cached_property
 from sapalm_lib.utils.pool import POOL
 
 
@@ -76,12 +76,12 @@ class Point:
         """Copies, so that nothing the user does to them can change a score."""
         return self.evaluator.problem.variables(self.record.x.copy())
 
-    @functools.cached_property
+    @cached_property
     def objective(self) -> float:
         """The loss plus the penalties."""
         return self.evaluator.objective(self.record.x)
 
-    @functools.cached_property
+    @cached_property
     def stationarity(self) -> float:
         """The measure that ``tol`` bounds."""
         return self.evaluator.stationarity(self.record)

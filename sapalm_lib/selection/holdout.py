@@ -29,6 +29,7 @@ from sapalm_lib.tuned.observed.layout import ObservedLayout
 from sapalm_lib.tuned.observed.observed_cells import ObservedCells
 from sapalm_lib.utils import checks
 from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.lazy import cached_property
 
 Validation = float | Sequence[ArrayLike]  # a share, or (rows, cols, values)
 
@@ -53,12 +54,12 @@ class Split:
         self._seen = seen
         self.held = held
 
-    @functools.cached_property
+    @cached_property
     def seen(self) -> ObservedCells:
         """The training cells, one by one."""
         return ObservedCells(self._seen, self._columns)
 
-    @functools.cached_property
+    @cached_property
     def _as_matrix(self) -> Data:
         """The same cells, as a matrix whose others are missing."""
         shape, rows, columns, values, weights, _ = self._seen
@@ -77,7 +78,7 @@ class Split:
             return LowRankProblem(self._whole.data, CorrectedLayout(self._as_matrix, model))
         return LowRankProblem(self._whole.data, ObservedLayout(self.seen, model))
 
-    @functools.cached_property
+    @cached_property
     def _means(self) -> list[Array]:
         """Of the training cells in each row, and in each column."""
         cells = self._seen

@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 from sapalm_lib.solver.faults import Fault
 from sapalm_lib.solver.workers import EpochReport, Stop, Watcher, Workers
 from sapalm_lib.steps import StepRule
+from sapalm_lib.utils import interrupts
 from sapalm_lib.utils.arrays import Array
 
 NEVER = 2**62
@@ -106,10 +107,19 @@ class Run(Watcher):
         self.stop = max(stop, self._stop_by_budget())
 
     def pause(self) -> None:
-        """Give each of the pauses its turn."""
+        """Give each of the pauses its turn. Ctrl-C waits, since they change x in several steps.
+
+        A second one does not, and x is then put back.
+        """
         self.descent = 0.0
-        for pause in self.pauses:
-            pause.take()
+        before = self.x.copy()
+        with interrupts.postponed(most=1):
+            try:
+                for pause in self.pauses:
+                    pause.take()
+            except KeyboardInterrupt:
+                self.x[:] = before
+                raise
 
     def go_back(self, fallback: Fallback) -> None:
         """Undo the work since that iterate, and whatever it had seemed to show."""

@@ -82,7 +82,8 @@ class Fit:
     def interrupted(self) -> Result:
         """The result so far, after Ctrl-C has ended ``finish``."""
         self.run.stop = Stop.CTRL_C
-        self.run.pause()
+        with contextlib.suppress(KeyboardInterrupt):  # another one must not lose the result
+            self.run.pause()
         self.run.release()
         return self.result()
 

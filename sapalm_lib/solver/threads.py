@@ -27,6 +27,7 @@ from sapalm_lib.utils import jit, parallel, subnormals, topology
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.buffers import address_of
 from sapalm_lib.utils.clock import updates_per_call
+from sapalm_lib.utils.lazy import cached_property
 from sapalm_lib.utils.waiting import AWAKE
 
 # kernel(shared, worker, rng, rule, updates): make at most so many, and say why it returned.
@@ -154,7 +155,7 @@ class ThreadWorkers(Workers):
         if counters[state.LIMIT] == 0:
             self.stop(Stop.SIGNAL)
 
-    @functools.cached_property
+    @cached_property
     def _cores(self) -> int:
         return parallel.usable_cores()
 

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import os
 import re
 import weakref
 from collections.abc import Callable, Hashable
@@ -10,6 +11,7 @@ from typing import Any, NoReturn, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.core.types import Type
 from numba.core.types.misc import unliteral
@@ -18,6 +20,7 @@ from numba.extending import is_jitted, register_jitable
 
 from sapalm_lib.utils import disk_cache, edits, generators
 from sapalm_lib.utils.calls import signature_digest
+from sapalm_lib.utils.lazy import cached_property
 from sapalm_lib.utils.pipeline import ForInlining, ForKernels, ForSubroutines
 from sapalm_lib.utils.records import Address, Record, kind_of
 
@@ -38,6 +41,12 @@ _REORDERED = {"reassoc", "contract"}
 SOME_GENERATOR = np.random.default_rng(0)  # for its type, and for calls that draw nothing
 generators.replace_unboxing()
 edits.watch_autoreload()
+if hasattr(os, "register_at_fork"):  # a child would wait for ever on a compilation of its parent's
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=global_compiler_lock.release,
+    )
 
 _COMPILED: "weakref.WeakSet[Compiled]" = weakref.WeakSet()  # those that have a dispatcher
 _FORMULAS: list[Function] = []
@@ -65,7 +74,7 @@ class Compiled:
     def _numba_type_(self) -> Type:
         return cast(Type, numba.typeof(_dispatcher(self)))
 
-    @functools.cached_property
+    @cached_property
     def dispatcher(self) -> Any:
         """numba's own object, for the source as it is now."""
         if numba.config.DISABLE_JIT:
@@ -251,7 +260,8 @@ def address(function: object, signature: Signature) -> int:
 
 
 def _entry_of(compiled: Any) -> ctypes.Array[ctypes.c_int64]:
-    start = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    with global_compiler_lock:
+        start = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
     return _ENTRIES.setdefault(start, (ctypes.c_int64 * 2)(start, 0))
 
 

@@ -172,16 +172,16 @@ class Turns:
     """A lock that Ctrl-C cannot leave held, as it can one in a ``with`` on Python 3.14."""
 
     def __init__(self) -> None:
-        self._lock = threading.RLock()
+        self.lock = threading.RLock()
 
     def take(self, job: Callable[..., T], *arguments: object) -> T:
         """Call the job, once no other thread is in one of its own."""
         try:
-            self._lock.acquire()
+            self.lock.acquire()
             return job(*arguments)
         finally:
             try:  # noqa: SIM105, since Ctrl-C could land in a call of suppress
-                self._lock.release()
+                self.lock.release()
             except RuntimeError:  # Ctrl-C came during the wait
                 pass
 
@@ -205,7 +205,7 @@ class _Limit(NamedTuple):
 
 
 _blas_turns = Turns()
-_holders: set[object] = set()  # one for each open serial_blas
+_holders: dict[object, list[_Limit]] = {}  # each open serial_blas, with the limits of its thread
 _shared_limits: list[_Limit] = []  # which the last of them restores
 
 
@@ -213,11 +213,10 @@ _shared_limits: list[_Limit] = []  # which the last of them restores
 def serial_blas() -> Iterator[None]:
     """Hold BLAS to one thread. Calls may overlap on any threads, and end in any order."""
     holder = object()
-    own_limits: list[_Limit] = []
     by_thread: list[LibController] = []
 
     def hold() -> None:
-        _holders.add(holder)
+        own_limits = _holders[holder] = []
         for library in _pools(len(sys.modules)).select(user_api="blas").lib_controllers:
             before = library.num_threads
             library.set_num_threads(1)
@@ -227,19 +226,19 @@ def serial_blas() -> Iterator[None]:
                 limits = _shared_limits if _has_one_pool(library) else own_limits
                 limits.append(_Limit(library, before))
 
-    def release() -> None:
-        _holders.discard(holder)
-        _restore(own_limits)
-        if not _holders:
-            _restore(_shared_limits)
-
     before = _limited_by_thread.set(by_thread)
     try:
         _blas_turns.take(_change_limits, hold)
         yield
     finally:
         _limited_by_thread.reset(before)
-        _blas_turns.take(_change_limits, release)
+        _blas_turns.take(_change_limits, functools.partial(_release, holder))
+
+
+def _release(holder: object) -> None:
+    _restore(_holders.pop(holder, []))
+    if not _holders:
+        _restore(_shared_limits)
 
 
 @contextmanager
@@ -277,3 +276,20 @@ def _change_limits(change: Callable[[], None]) -> None:
     no_library = _pools(len(sys.modules)).select(user_api=[])
     with no_library.limit():
         change()
+
+
+def _forget_fits() -> None:
+    """A forked process has none of its parent's fits, and so none of their limits."""
+    _blas_turns.lock.release()
+    _allowance.set(default_count)
+    _limited_by_thread.set(())
+    for holder in list(_holders):
+        _change_limits(functools.partial(_release, holder))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_blas_turns.lock.acquire,
+        after_in_parent=_blas_turns.lock.release,
+        after_in_child=_forget_fits,
+    )

@@ -11,6 +11,7 @@ import psutil
 import pytest
 from harness import ranks
 
+import sapalm_lib as sp
 from sapalm_lib.cluster import launch
 
 
@@ -58,5 +59,14 @@ def test_a_second_ctrl_c_ends_ranks_that_their_launcher_leaves_behind(monkeypatc
     rank = psutil.Process(int(launcher.stdout.readline()))
     monkeypatch.setattr(launch, "time", mock.Mock(**{"sleep.side_effect": KeyboardInterrupt}))
     with pytest.raises(KeyboardInterrupt):
-        launch._wait(launcher)
+        launch._wait(launcher, lambda: False)
     assert not psutil.wait_procs([rank], 60)[1]
+
+
+@pytest.mark.parametrize("signs_of_life", ["", "open(sys.argv[-2] + '/pulse', 'w').write('1');"])
+def test_a_launcher_that_has_lost_a_host_is_ended(signs_of_life, monkeypatch):
+    monkeypatch.setattr(launch, "_START", 0.5)
+    monkeypatch.setattr(launch, "_GRACE", 0.2)
+    stuck = [sys.executable, "-c", f"import sys, time; {signs_of_life} time.sleep(500)"]
+    with pytest.raises(RuntimeError, match=r"no sign of life.*raise timeout"):
+        sp.cluster.solve("A.npy", 1, ranks=2, launcher=stuck, timeout=0.1)

@@ -140,12 +140,20 @@ def test_merged_cells_and_units_are_header_rows_too(read):
         read("site,no,no2,o3,co\n,ppb,ppb,ppb,ppm\n" + rows)
 
 
-def test_a_header_with_no_cell_for_numeric_labels_needs_the_argument(read):
+def test_a_header_with_no_cell_for_numeric_labels_needs_evidence_or_the_argument(read):
     expected = table(COUNTS, ["a", "b"], IDS)
-    text = expected.to_csv(index_label=False)
+    assert_frame_equal(read(expected.to_csv(index_label=False)), expected)
+    text = expected.astype(int).to_csv(index_label=False, sep=" ")  # or is "a b" a title?
     with pytest.raises(ValueError, match="header=True"):
         read(text)
     assert_frame_equal(read(text, header=True), expected)
+
+
+@pytest.mark.parametrize("names", [["a", "b", "c"], ["a"], [2001, 2007, 2002]])
+def test_a_table_of_r_with_numbers_for_row_names(names, read):
+    expected = table(COUNTS, names, IDS)
+    rows = [f'"{i}" ' + " ".join(f"{v:g}" for v in row) for i, row in expected.iterrows()]
+    assert_frame_equal(read("\n".join([" ".join(f'"{n}"' for n in names), *rows])), expected)
 
 
 @pytest.mark.parametrize("name", ["Geneid", "ID_REF", "entrez_gene", "userId", "SEQN", "probe"])

@@ -1,5 +1,6 @@
 """run_all.py --sweep, on a small notebook of a user's own."""
 
+import csv
 import shutil
 import subprocess
 import sys
@@ -9,7 +10,7 @@ import pandas as pd
 import pytest
 from reference import ROOT
 
-from sapalm_lib.lab import grids, sweeps
+from sapalm_lib.lab import grids, running, sweeps
 
 HOSTILE = "=\"; raise SystemExit #{x}'\\\n$(false)"
 
@@ -108,3 +109,73 @@ def test_values_are_read_as_they_are_meant(folder):
 def test_a_bad_grid_is_refused_before_anything_runs(text, message, folder):
     with pytest.raises(ValueError, match=message):
         grid_of(folder, text)
+
+
+@pytest.fixture
+def in_process(folder, monkeypatch):
+    """A notebook's cells run without a kernel, in the sweep's own folder."""
+
+    def execute(notebook, executed, parameters, cwd, **_):
+        executed.parent.mkdir(parents=True, exist_ok=True)
+        first, *cells = (cell.source for cell in notebook.cells)
+        exec(first, namespace := {})
+        exec("\n".join(cells), namespace | parameters)
+
+    monkeypatch.chdir(folder)
+    monkeypatch.setattr(running, "execute", execute)
+    return lambda text, resume=False: sweeps.run(
+        grid_of(folder, text), folder / "out", folder, resume
+    )
+
+
+def test_collected_text_keeps_its_spelling_and_is_never_a_formula(folder, in_process):
+    words = ["007", "7", "1.10", "1E5", "a\rb", 'say "x",', "=1+1", "'=1", "-", "NA", "True"]
+    write_notebook(folder, f"import pandas\nt = pandas.DataFrame({{'=w': {words}, 'n': 0.1 * k}})")
+    for resume in False, True:
+        table = in_process("grid: {k: 3}\ncollect: t", resume)
+        assert table["=w"].tolist() == words and (table["n"] == 0.1 * 3).all()
+    for path in (folder / "out").rglob("*.csv"):
+        with path.open(newline="") as file:
+            cells = [cell for row in csv.reader(file) for cell in row]
+        assert "1.10" in cells and not any(cell.startswith("=") for cell in cells)
+
+
+@pytest.mark.parametrize("data", ["[a.txt, b.txt]", "{x: [b.txt]}", "'a.txt,b.txt'", "'*.txt'"])
+def test_resume_sees_a_file_however_it_is_named(data, folder, in_process):
+    write_notebook(folder, "y = int(open('b.txt').read())")
+    for content in 1, 2:
+        (folder / "b.txt").write_text(str(content))
+        table = in_process(f"grid: {{k: 1}}\nparameters: {{data: {data}}}\ncollect: y", True)
+        assert table["value"].item() == content
+
+
+def test_a_second_sweep_takes_nothing_from_the_first(folder, in_process):
+    code = "import os\nif os.path.exists(f'stop{k}'): exec(open(f'stop{k}').read())"
+    write_notebook(folder, code)
+    text = "grid: {k: [1, 2, 3]}\ncollect: 10 * k"
+    first = in_process(text)
+    (folder / "stop2").write_text("raise KeyboardInterrupt")
+    with pytest.raises(KeyboardInterrupt):
+        in_process(text)
+    assert pd.read_csv(folder / "out" / "table.csv")["value"].tolist() == [10, 20, 30]
+    assert in_process(text, resume=True)["value"].equals(first["value"])
+    again = "sweeps.run(grids.read(Path('grid.yaml')), Path('out'), Path(), False)"
+    imports = "from pathlib import Path; from sapalm_lib.lab import grids, sweeps"
+    (folder / "stop2").write_text(f"{imports}; {again}")
+    with pytest.raises(BlockingIOError, match="Another sweep"):
+        in_process(text)
+
+
+def test_the_table_is_on_the_disk_before_the_next_point_starts(folder, in_process):
+    write_notebook(folder, "y = k > 1 and len(open('out/table.csv').readlines())")
+    assert in_process("grid: {k: [1, 2, 3]}\ncollect: int(y)")["value"].tolist() == [0, 2, 3]
+
+
+def test_a_full_disk_is_named(tmp_path, monkeypatch):
+    def cut_short(notebook, path, *_, **__):
+        (tmp_path / "out.ipynb").write_text('{"cells": [')
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(running.papermill, "execute_notebook", cut_short)
+    with pytest.raises(running.Failure, match="No space left"):
+        running.execute(nbformat.v4.new_notebook(), tmp_path / "out.ipynb", {}, tmp_path)

@@ -152,3 +152,19 @@ def test_the_energy_is_weighed_in_any_form_and_at_any_scale(form, scale, capsys)
     assert printed(cells).startswith("Warning: row '=row3' holds 99.")
     cells[:, 2:4] = [2e6, 1e6]
     assert printed(cells).startswith("Warning: columns ['c', 'd'] hold 100.0%")
+
+
+def test_a_run_replaces_only_one_with_the_same_settings(fit):
+    FRAME.to_csv("plate.1.csv")
+    FRAME[:30].to_csv("plate.2.csv")
+    runs = [{}, {"data": "plate.2.csv"}, {"drop": "c"}, {"transpose": True}, {}]
+    folders = [fit(**{"data": "plate.1.csv", "model": "nmf"} | changes) for changes in runs]
+    assert [folder.name for folder in folders[:2]] == ["plate.1_nmf_rank2", "plate.2_nmf_rank2"]
+    shapes = [predictions(folder).shape for folder in folders]
+    assert shapes == [(40, 6), (30, 6), (40, 5), (6, 40), (40, 6)] and folders[0] == folders[4]
+
+
+@pytest.mark.parametrize("cells", [HOLED.iloc[:, :3], FRAME.iloc[:, :3].round().astype(int)])
+def test_a_labelled_matrix_of_three_columns_is_no_list_of_ratings(cells, tmp_path):
+    cells.to_csv(tmp_path / "my.csv")
+    assert datasets.read(tmp_path / "my.csv", "completion").A.equals(cells.astype(float))

@@ -1,6 +1,5 @@
 """The layout of least squares on a filled matrix, with a list of exceptions and any offsets."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -36,6 +35,7 @@ from sapalm_lib.tuned.observed.offset_layout import Held, OffsetLayout
 from sapalm_lib.utils import jit
 from sapalm_lib.utils.arrays import Array, Sparse
 from sapalm_lib.utils.buffers import scratch
+from sapalm_lib.utils.lazy import cached_property
 
 
 class Lists(NamedTuple):
@@ -279,7 +279,7 @@ class CorrectedLayout(OffsetLayout):
             return lists
         return lists._replace(ways=np.maximum(lists.ways, goes_alone * np.int8(corrections.ALONE)))
 
-    @functools.cached_property
+    @cached_property
     def _lists(self) -> list[Lists]:
         return [self._make_lists(axis) for axis in (0, 1)]
 
@@ -302,7 +302,7 @@ class CorrectedLayout(OffsetLayout):
         observed = self._centred(self.filled.observed_cells(axis, listed))
         return Lists(self._compressed(triples.joined(others, observed), axis), ways)
 
-    @functools.cached_property
+    @cached_property
     def _by_rows(self) -> Compressed:
         return self._compressed(self._exceptions, 0)
 

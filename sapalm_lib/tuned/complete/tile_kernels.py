@@ -27,6 +27,7 @@ from sapalm_lib.tuned.factors.sparse_matrix import SparseMatrix, new_gathered
 from sapalm_lib.tuned.factors.tiles import OUTCOME
 from sapalm_lib.utils import jit
 from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.lazy import cached_property
 
 # Of a worker's index, an axis, its side along that and its buffers: the side that it is to use.
 Adapting = Callable[[int, int, Side, sweeps.TileBuffers], Side]
@@ -178,7 +179,7 @@ class TileKernels:
         joints = [joint_update.Joint(stage, self._wide, one) for one in self._spans(axis, stage)]
         return [jit.bound(joint_update.stage_and_update, OUTCOME, one, *example) for one in joints]
 
-    @functools.cached_property
+    @cached_property
     def _wide(self) -> joint_update.WideBuffers:
         tied = [self._matrix.shape[axis] for axis in (0, 1) if self._ties_tiles(axis)]
         return joint_update.new_wide_buffers(self._model.rank, max(tied, default=0), self._dtype)

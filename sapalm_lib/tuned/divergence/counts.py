@@ -1,6 +1,5 @@
 """A nonnegative matrix as the divergences need it: its positive cells, and which are observed."""
 
-import functools
 import math
 from typing import cast
 
@@ -16,6 +15,7 @@ from sapalm_lib.tuned.factors.matrices import LocalMatrix, complete_matrix
 from sapalm_lib.tuned.factors.sparse_matrix import SparseMatrix
 from sapalm_lib.utils import memory
 from sapalm_lib.utils.arrays import Array, Sparse, first_true
+from sapalm_lib.utils.lazy import cached_property
 
 _SAMPLE = 4096  # cells from which typical sizes are estimated
 
@@ -78,7 +78,7 @@ class Counts:
             self._by_axis[axis] = read_only_cells(positive), read_only_cells(exceptions)
         return self._by_axis[axis]
 
-    @functools.cached_property
+    @cached_property
     def matrix(self) -> LocalMatrix:
         """With zeros for the cells that are not observed, and without weights."""
         if self._complete is not None:

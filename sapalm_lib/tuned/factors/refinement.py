@@ -12,7 +12,7 @@ from sapalm_lib.tuned.factors import rescaling, starts
 from sapalm_lib.tuned.factors.layout import Layout
 from sapalm_lib.tuned.factors.model import dead_components
 from sapalm_lib.tuned.factors.svd import Triplets
-from sapalm_lib.utils import parallel, wide
+from sapalm_lib.utils import interrupts, parallel, wide
 from sapalm_lib.utils.arrays import Array
 
 _TRIAL_EPOCHS = 3
@@ -97,6 +97,7 @@ class ComponentMoves:
         return trial if np.isfinite(trial).all() else None
 
     def _run(self, layout: Layout, x: Array) -> None:
+        interrupts.admit()  # trials can take long, and are made on a copy
         run_epochs(layout.workers, x, StepRule(), Mode.ACCELERATED, self._threads, _TRIAL_EPOCHS)
 
     def _rescale(self, x: Array) -> float:

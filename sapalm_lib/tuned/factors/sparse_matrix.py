@@ -4,7 +4,6 @@ In a product each stored cell picks one column of a factor. So that factor is ga
 with every column padded to whole SIMD vectors.
 """
 
-import functools
 import math
 
 import numpy as np
@@ -20,6 +19,7 @@ from sapalm_lib.utils.arrays import Array, Sparse
 from sapalm_lib.utils.buffers import aligned, first_at_least
 from sapalm_lib.utils.emitter import VECTOR_BYTES, padded
 from sapalm_lib.utils.jit import kernel, subroutine
+from sapalm_lib.utils.lazy import cached_property
 from sapalm_lib.utils.parallel import MOST_WORK
 
 CELL_COST = 8  # a stored cell takes about as long as this many dense ones
@@ -86,7 +86,7 @@ class SparseMatrix(Matrix):
             total = self.norm**2 - 2 * cross + np.vdot(wide.inner(X, X), wide.inner(Y, Y))
         return 0.5 * max(float(total), 0.0)
 
-    @functools.cached_property
+    @cached_property
     def _other_order(self) -> Compressed:
         other = compressed.transposed(self._given, self.shape[1 - self._given_axis])
         return compressed.read_only_cells(other)

@@ -1,6 +1,5 @@
 """Observed cells and their losses, laid out for the kernels. Memory is O(cells)."""
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -17,6 +16,7 @@ from sapalm_lib.losses.base import CURVATURE, DERIVATIVES, SLOPE, Loss
 from sapalm_lib.results.decoding import ColumnLosses
 from sapalm_lib.tuned.factors.matrix import check_typical_size
 from sapalm_lib.utils.arrays import Array, Sparse
+from sapalm_lib.utils.lazy import cached_property
 
 _SAMPLE = 2**13  # cells from which the constants and the spread are estimated
 _PIECE = 2**18  # cells that NumPy handles at once
@@ -53,7 +53,7 @@ class ObservedCells:
         """The number of cells in each row, or each column of Y."""
         return np.diff(self.cells[axis].indptr)
 
-    @functools.cached_property
+    @cached_property
     def density(self) -> float:
         """The share of cells that are observed around a typical observed one."""
         rows, columns = (np.square(self.counts(axis), dtype=float).sum() for axis in (0, 1))

@@ -2,7 +2,6 @@
 
 import copy
 import enum
-import functools
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -24,6 +23,7 @@ from sapalm_lib.tuned.observed.plain_update import VectorPenalty, VectorSide, up
 from sapalm_lib.utils import jit, parallel
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.calls import PAIR
+from sapalm_lib.utils.lazy import cached_property
 
 _MOST_OFFSET_RIDGE = 5.0  # by default: as if each row and column had five more cells, at the mean
 _MOST_VISITS = 300  # updates of each row when Y is held, since the exact answer is then wanted
@@ -50,7 +50,7 @@ class OffsetLayout(Layout):
     is_weighted: bool
     backtracks = False  # whether some loss has no Lipschitz bound
 
-    @functools.cached_property
+    @cached_property
     def offset_ridges(self) -> tuple[float, float]:
         """For the rows and the columns. inf leaves that side without offsets."""
         if not self.model.offsets:

@@ -1,6 +1,5 @@
 """The matrix of a regression as its variables see it: products, and the sizes of its blocks."""
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +10,7 @@ from sapalm_lib.tuned.regression import columns as kernels
 from sapalm_lib.tuned.regression.columns import Columns
 from sapalm_lib.utils import parallel
 from sapalm_lib.utils.arrays import Array, Sparse, first_true, read_only
+from sapalm_lib.utils.lazy import cached_property
 
 UNIT_WEIGHTS = np.empty(0)
 
@@ -70,12 +70,12 @@ class Design:
             else:
                 self._matrix.data[self.columns.indptr[c] : self.columns.indptr[c + 1]] = 0
 
-    @functools.cached_property
+    @cached_property
     def rows(self) -> Columns:
         """The transpose, with the variable of each level and column for its order."""
         return _columns(features.by_columns(self._given.T), np.argsort(self.columns.order))
 
-    @functools.cached_property
+    @cached_property
     def stored_means(self) -> Array:
         """Of each variable's column as the kernels have it, if there is an intercept."""
         if isinstance(self._matrix, np.ndarray):

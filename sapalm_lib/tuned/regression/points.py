@@ -1,6 +1,5 @@
 """The objective of a regression at one x, and its derivatives, all from exact predictions."""
 
-import functools
 import math
 
 import numpy as np
@@ -15,6 +14,7 @@ from sapalm_lib.tuned.regression.design import Design
 from sapalm_lib.tuned.regression.survey import Linearized, Survey
 from sapalm_lib.utils import parallel
 from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.lazy import cached_property
 
 _LEAST_SHARE = 8192  # predictions or blocks that are worth a thread
 
@@ -87,7 +87,7 @@ class Fitted:
                 predictions = objective.design.times(x, threads) + objective.baseline
         self.predictions = predictions
 
-    @functools.cached_property
+    @cached_property
     def loss(self) -> float:
         """f(x); inf where it has overflowed."""
         with np.errstate(over="ignore", invalid="ignore"):
@@ -95,7 +95,7 @@ class Fitted:
         mean = float(total) / self._of.design.samples
         return math.inf if math.isnan(mean) else mean
 
-    @functools.cached_property
+    @cached_property
     def penalty(self) -> float:
         """sum_j r_j(x_j)"""
         return self._of.regs.value(self.x)
@@ -105,7 +105,7 @@ class Fitted:
         """The two together."""
         return self.loss + self.penalty
 
-    @functools.cached_property
+    @cached_property
     def _derivatives(self) -> tuple[Array, Array]:
         return self._of.derivatives(self.predictions, self.threads)
 
@@ -119,13 +119,13 @@ class Fitted:
         """Of the loss's parabolas there."""
         return self._derivatives[1]
 
-    @functools.cached_property
+    @cached_property
     def gradient(self) -> Array:
         """Of f."""
         design = self._of.design
         return design.mean_products(design.variables, self.slopes, self.threads)
 
-    @functools.cached_property
+    @cached_property
     def constants(self) -> Array:
         """L_j"""
         of = self._of
