@@ -52,6 +52,9 @@ class Rule:
     per: str
     jit: bool | None
 
+    def __post_init__(self) -> None:
+        vars(self)["__doc__"] = self.function.__doc__
+
     def __call__(self, block: Block) -> Array:
         return self.function(block)
 
