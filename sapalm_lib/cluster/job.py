@@ -22,7 +22,7 @@ from sapalm_lib.results.result import Result, contents_of, result_of
 from sapalm_lib.solver.solve import solve, warn_of_interruption
 from sapalm_lib.solver.workers import Mode
 from sapalm_lib.steps import StepRule
-from sapalm_lib.tuned.factors.matrices import LocalMatrix, complete_matrix
+from sapalm_lib.tuned.factors.matrices import LocalMatrix, given_matrix
 from sapalm_lib.tuned.factors.model import Model, free_scale_warning
 from sapalm_lib.utils import memory, parallel
 from sapalm_lib.utils.hashes import checksum
@@ -118,7 +118,7 @@ def _checked(rows: Rows, first: int) -> tuple[Data, LocalMatrix]:
     try:
         data = checked_data(rows)
         if data.is_complete:
-            matrix = complete_matrix(data)
+            matrix = given_matrix(data)
             matrix.check_size()
             return data, matrix
     except ValueError as error:

@@ -185,14 +185,16 @@ class NMF(LowRank):
         self.n_components_ = rank
         self._largest_cell = _largest(data)
         # Under a divergence, solving each row would take as long as the fit.
-        keeps_its_own = isinstance(loss, Divergence) and not wants_weights
-        weights = result.X.T if keeps_its_own and data.is_complete else None
+        keeps_its_own = isinstance(loss, Divergence) and not wants_weights and data.is_complete
+        weights = result.X.T
+        left = result.objective
         del result  # which holds three copies of the factors
 
-        if weights is None:
-            weights = self._weights(data, self.components_)
-        threads = parallel.for_one_pass(problem.work, settings.threads)
-        left = problem.layout.loss(weights.T, self.components_, None, threads)
+        if not keeps_its_own:
+            weights = self._weights(data, self.components_, near=weights)
+        if not keeps_its_own or problem.layout.penalty(weights.T, self.components_):
+            threads = parallel.for_one_pass(problem.work, settings.threads)
+            left = problem.layout.loss(weights.T, self.components_, None, threads)
         self.reconstruction_err_ = (2 * left) ** 0.5
         return weights
 
@@ -241,9 +243,9 @@ class NMF(LowRank):
         weight = size * checks.nonnegative(name, alpha)
         return weight * self.l1_ratio, weight * (1 - self.l1_ratio)
 
-    def _weights(self, data: Data, H: Array) -> Array:
+    def _weights(self, data: Data, H: Array, near: Array | None = None) -> Array:
         lam, mu = self._penalty("alpha_W", self.alpha_W, H.shape[1])
-        W = nonnegative_rows(data, H, self._loss(), prox.NonNegative(lam, mu))
+        W = nonnegative_rows(data, H, self._loss(), prox.NonNegative(lam, mu), near)
         holed = data.rows_with_holes()
         if len(holed):
             remedy = "Raise alpha_W, say to 0.01, or lower n_components."

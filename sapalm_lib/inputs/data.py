@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from sapalm_lib.inputs import conversion, filling, triples
+from sapalm_lib.inputs import conversion, filling, storage, triples
 from sapalm_lib.inputs.conversion import UserMatrix
 from sapalm_lib.inputs.filling import Filled
 from sapalm_lib.inputs.moments import Moments, moments_of
@@ -64,9 +64,20 @@ class Data:
         return self.A if isinstance(self.A, np.ndarray) else np.asarray(self.A.data)
 
     @cached_property
+    def suited(self) -> Array | Sparse:
+        """A, or a copy in the storage that suits its share of zeros."""
+        return storage.suited(self.A)
+
+    @property
+    def _shortest(self) -> Array | Sparse:
+        """The one of those two over which a pass is the quicker."""
+        return self.suited if isinstance(self.A, np.ndarray) else self.A
+
+    @cached_property
     def extremes(self) -> tuple[float, float]:
         """The least and the largest stored value that is not NaN; inf and -inf if there is none."""
-        values = self.stored_values.ravel(order="K")
+        A = self._shortest
+        values = self.stored_values.ravel(order="K") if A is self.A else np.append(A.data, 0)
 
         def job(piece: slice) -> tuple[float, float]:
             part = values[piece]
@@ -78,7 +89,7 @@ class Data:
     @cached_property
     def moments(self) -> Moments:
         """Of the stored cells."""
-        return moments_of(self.A)
+        return moments_of(self._shortest)
 
     @property
     def is_complete(self) -> bool:

@@ -35,6 +35,10 @@ class Pause(ABC):
         """
         return None
 
+    def lets_converge(self) -> bool:
+        """Whether a fit that meets its rule may stop. If not, it goes on and asks again."""
+        return True
+
     def state(self) -> dict[str, Any]:
         """What a checkpoint keeps of it."""
         return {}

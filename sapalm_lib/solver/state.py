@@ -95,7 +95,7 @@ class SharedState(Record):
     measures: Array  # 3 x blocks
     constants: Array  # L_j at each block's latest update; empty unless the schedule is a function
     stopping: Array
-    hook_state: Array  # four numbers, which belong to the hook
+    hook_state: Array  # five numbers, which belong to the hook
     scale: float  # the least that the root of the violation is divided by
     blocks: Blocks
     schedule: int
@@ -120,7 +120,7 @@ def new_shared_state(x: Array, blocks: Blocks, schedule: str, scale: float) -> S
         measures=np.zeros((3, blocks.groups[-1])),
         constants=np.full(blocks.groups[-1] if schedule == BY_FUNCTION else 0, np.inf),
         stopping=np.zeros(2),
-        hook_state=np.zeros(4),
+        hook_state=np.zeros(5),
         scale=scale,
         blocks=blocks,
         schedule=(*SCHEDULES, BY_FUNCTION).index(schedule),

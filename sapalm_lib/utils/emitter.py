@@ -197,6 +197,10 @@ class Emitter:
         """The smaller of two integers."""
         return self.builder.select(self.builder.icmp_signed("<", a, b), a, b)
 
+    def maximum(self, a: Value, b: Value) -> Value:
+        """The larger."""
+        return self.builder.select(self.builder.icmp_signed("<", a, b), b, a)
+
     @contextmanager
     def loop(self, turns: Value) -> Iterator[Value]:
         """A counted loop that LLVM may not unroll: unrolling spills the sums to memory."""

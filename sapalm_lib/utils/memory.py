@@ -42,6 +42,11 @@ def _reading(read: Callable[[], float], otherwise: float) -> float:
         return otherwise
 
 
+def has_room(size: float) -> bool:
+    """Whether this many bytes are free, for what a fit can do without."""
+    return size <= _SMALL or size <= available()
+
+
 def require(size: float, what: str, remedy: str) -> None:
     """Raise TooLarge unless this many bytes are free."""
     if size <= _SMALL:

@@ -43,19 +43,19 @@ def test_products_match_numpy_exactly_on_integers(dtype, transposed, rank, depth
 
 
 @numba.njit
-def combine(out, g, B, start, stop):
-    simd.combine_rows(out, 1, g, B, start, stop)
+def combine(out, G, B, start, stop):
+    simd.combine_rows(out, G, B, start, stop)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @given(rank=st.integers(1, 9), start=st.integers(0, 9), width=st.integers(1, 150))
-def test_a_row_of_a_product_matches_numpy_and_keeps_to_its_margin(dtype, rank, start, width):
-    rng, stop = np.random.default_rng(0), start + width
-    g, B = (rng.integers(-9, 9, shape).astype(dtype) for shape in (rank, (rank, 300)))
-    out = np.full((2, 300), 0.5, dtype)
-    combine(out, g, B, start, stop)
-    np.testing.assert_array_equal(out[1, start:stop], g @ B[:, start:stop])
-    out[1, start : stop + simd.OVERRUN // out.itemsize] = 0.5
+def test_rows_of_a_product_match_numpy_and_keep_to_their_margin(dtype, rank, start, width):
+    rng, stop, rows = np.random.default_rng(0), start + width, 1 + width % simd.ROWS
+    G, B = (rng.integers(-9, 9, shape).astype(dtype) for shape in ((rows, rank), (rank, 300)))
+    out = np.full((5, 300), 0.5, dtype)
+    combine(out, G, B, start, stop)
+    np.testing.assert_array_equal(out[:rows, start:stop], G @ B[:, start:stop])
+    out[:rows, start : stop + simd.OVERRUN // out.itemsize] = 0.5
     assert (out == 0.5).all()
 
 

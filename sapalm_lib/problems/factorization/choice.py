@@ -16,7 +16,7 @@ from sapalm_lib.tuned.complete.layout import CompleteLayout
 from sapalm_lib.tuned.divergence.counts import Counts
 from sapalm_lib.tuned.divergence.layout import DivergenceLayout, divergence_of
 from sapalm_lib.tuned.factors.layout import Layout
-from sapalm_lib.tuned.factors.matrices import complete_matrix, filled_matrix
+from sapalm_lib.tuned.factors.matrices import complete_matrix, filled_matrix, given_matrix
 from sapalm_lib.tuned.factors.model import Model
 from sapalm_lib.tuned.observed.layout import ObservedLayout
 from sapalm_lib.tuned.observed.observed_cells import ObservedCells
@@ -46,7 +46,7 @@ def _fastest(data: Data, model: Model) -> Layout:
     if data.is_complete and model.is_least_squares:
         matrix = complete_matrix(data)
         matrix.check_size()
-        return CompleteLayout(matrix, model)
+        return CompleteLayout(matrix, model, given_matrix(data))
 
     # Nearly so: the same product, corrected for the holes, weights and offsets.
     if suits_corrections(data, model):

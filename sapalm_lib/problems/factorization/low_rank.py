@@ -19,6 +19,7 @@ from sapalm_lib.tuned.complete.layout import CompleteLayout
 from sapalm_lib.tuned.factors.acceleration import Acceleration
 from sapalm_lib.tuned.factors.layout import Layout
 from sapalm_lib.tuned.factors.model import dead_components
+from sapalm_lib.tuned.factors.rounding import Rounding
 from sapalm_lib.tuned.factors.svd import leading_singular
 from sapalm_lib.utils import checks, memory, parallel
 from sapalm_lib.utils.arrays import Array
@@ -64,6 +65,8 @@ class LowRankProblem(Problem):
         memory.require_fit(layout.shape, self.rank, layout.dtype, threads)
         if init is None and not accelerate:
             init = "random"
+        elif accelerate and layout.improves_svd and isinstance(init, str) and init == "svd":
+            init = None
         X, Y, offsets = self._first_point(init, rng, parallel.for_one_pass(self.work, threads))
         largest = max(X.max(), -X.min(), Y.max(), -Y.min())
         if largest > math.sqrt(np.finfo(layout.dtype).max / self.m):
@@ -138,6 +141,8 @@ class LowRankProblem(Problem):
     def pauses(self, run: Run, plan: Plan, rng: np.random.Generator) -> list[Pause]:
         control = self.layout.control(run, plan)
         pauses: list[Pause] = [control] if control else super().pauses(run, plan, rng)
+        if squares := self.layout.rounded_squares(plan):
+            pauses.insert(0, Rounding(run, squares))
         can_rescale = any(reg.traits.depends_on_scale for reg in self.layout.model.regs)
         if plan.mode is Mode.ACCELERATED and (can_rescale or not self.layout.is_multiplicative):
             pauses.append(Acceleration(run, self.layout, plan, rng))

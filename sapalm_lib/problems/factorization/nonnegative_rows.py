@@ -12,11 +12,13 @@ from sapalm_lib.tuned.divergence.kernels import DivergenceKernels
 from sapalm_lib.utils.arrays import Array
 
 
-def nonnegative_rows(data: Data, Y: Array, loss: Loss, reg: NonNegative) -> Array:
-    """rows x rank, under the squared loss or a divergence."""
+def nonnegative_rows(
+    data: Data, Y: Array, loss: Loss, reg: NonNegative, near: Array | None = None
+) -> Array:
+    """rows x rank, under the squared loss or a divergence. The first gains by a near answer."""
     if not isinstance(loss, Divergence):
         lam, mu, _, _ = reg.parameter_table(1)[0]
-        return nonnegative_least_squares(data, Y, lam, mu)
+        return nonnegative_least_squares(data, Y, lam, mu, near)
     dtype = data.A.dtype
     if Y.dtype.itemsize > dtype.itemsize:  # Y may lie beyond the range of the matrix's floats
         data = dataclasses.replace(data, A=data.A.astype(Y.dtype))

@@ -34,10 +34,11 @@ class Stopping(Watcher, Pause):
         if run.stop not in _REASONS_TO_LOOK:
             return
         point = self._recorder.trajectory()
-        if self._is_met(point):
+        if not self._is_met(point):
+            if run.stop is Stop.SIGNAL:
+                self._tighten(point)
+        elif all(pause.lets_converge() for pause in run.pauses):
             run.stop = Stop.CONVERGED
-        elif run.stop is Stop.SIGNAL:
-            self._tighten(point)
 
     @abstractmethod
     def _is_met(self, point: Point) -> bool:

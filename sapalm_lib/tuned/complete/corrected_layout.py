@@ -23,6 +23,7 @@ from sapalm_lib.tuned.complete.sweeps import TileBuffers
 from sapalm_lib.tuned.complete.tile_kernels import TileKernels, Tiling
 from sapalm_lib.tuned.complete.tile_update import SOME_TASK, Side
 from sapalm_lib.tuned.factors import starts
+from sapalm_lib.tuned.factors.acceleration import overshoots
 from sapalm_lib.tuned.factors.layout import tile_blocks, widest
 from sapalm_lib.tuned.factors.matrices import filled_matrix
 from sapalm_lib.tuned.factors.matrix import Matrix
@@ -214,11 +215,17 @@ class CorrectedLayout(OffsetLayout):
 
     # The kernel.
 
+    def rounded_squares(self, plan: Plan) -> float:
+        may_round = overshoots(self, plan) and self.matrix.rounded
+        return self.filled.weight * self.matrix.moments.squares if may_round else 0.0
+
     def workers(self, x: Array, plan: Plan) -> Workers:
         rank = self.model.rank
         edges = [self.matrix.edges(axis, rank, plan.threads) for axis in (0, 1)]
         gathers = len(self._exceptions.values) > 0
-        tiling = Tiling(edges, plan.mode, None, gathers, isinstance(plan.noise, Minibatch))
+        samples = isinstance(plan.noise, Minibatch)
+        may_round = bool(self.rounded_squares(plan))
+        tiling = Tiling(edges, plan.mode, None, gathers, samples, may_round=may_round)
         tiles = TileKernels(self.matrix, self.model, self._rows(x), tiling, len(plan.rngs))
         shared = new_shared_state(x, tile_blocks(self, edges, plan), plan.schedule, self.scale)
         lists = [self._lists_for(axis, plan.mode) for axis in (0, 1)]

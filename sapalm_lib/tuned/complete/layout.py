@@ -15,6 +15,7 @@ from sapalm_lib.tuned.complete.sweeps import TileBuffers
 from sapalm_lib.tuned.complete.tile_kernels import TileKernels, Tiling
 from sapalm_lib.tuned.complete.tile_update import Side
 from sapalm_lib.tuned.factors import starts
+from sapalm_lib.tuned.factors.acceleration import overshoots
 from sapalm_lib.tuned.factors.dense_matrix import DenseMatrix
 from sapalm_lib.tuned.factors.layout import Layout, tile_blocks
 from sapalm_lib.tuned.factors.matrices import LocalMatrix
@@ -53,7 +54,7 @@ class MatrixLayout(Layout, Generic[M]):
     def start(self, name: str | None, rng: np.random.Generator, threads: int) -> list[Array]:
         if name == "random":
             return starts.random(self.shape, self.matrix.typical_size, self.model, rng)
-        return starts.from_svd(self.matrix, self.model, rng, threads)
+        return starts.from_svd(self.matrix, self.model, rng, threads, may_round=name is None)
 
     def filled_matrix(self) -> Matrix:
         return self.matrix
@@ -66,22 +67,38 @@ class MatrixLayout(Layout, Generic[M]):
 class CompleteLayout(MatrixLayout[LocalMatrix]):
     """For tile_loop.py, on a matrix that is in this process."""
 
-    def __init__(self, matrix: LocalMatrix, model: Model) -> None:
+    improves_svd = True
+
+    def __init__(self, matrix: LocalMatrix, model: Model, given: LocalMatrix | None = None) -> None:
+        """given is the matrix as the user stores it, if that is otherwise."""
         super().__init__(matrix, model)
-        self.shares_reads = isinstance(matrix, SparseMatrix)
+        self._given = given if given and given.dtype == matrix.dtype else matrix
+        self.shares_reads = isinstance(self._given, SparseMatrix)
+
+    def rounded_squares(self, plan: Plan) -> float:
+        may_round = overshoots(self, plan) and self.matrix.rounded
+        return self.matrix.moments.squares if may_round else 0.0
 
     def workers(self, x: Array, plan: Plan) -> Workers:
-        edges = self.edges(plan.threads)
+        # Noise, rules and schedules go by tiles, so only the library's own order may get others.
+        is_ours = plan.mode is not Mode.PLAIN and plan.schedule != BY_FUNCTION
+        matrix = self.matrix if is_ours else self._given
+        edges = [matrix.edges(axis, self.model.rank, plan.threads) for axis in (0, 1)]
         short = None
-        may_share = plan.mode is Mode.ACCELERATED and plan.schedule != BY_FUNCTION
-        if may_share and isinstance(self.matrix, DenseMatrix):
-            short = self.matrix.short_axis(self.model.rank, plan.threads)
+        if is_ours and plan.mode is Mode.ACCELERATED and isinstance(matrix, DenseMatrix):
+            short = matrix.short_axis(self.model.rank, plan.threads)
         if short is not None:
             edges[short] = np.array([0, self.shape[short]])
         blocks = tile_blocks(self, edges, plan, short)
         shared = new_shared_state(x, blocks, plan.schedule, self.scale)
-        samples = isinstance(plan.noise, Minibatch)
-        tiling = Tiling(edges, plan.mode, short, samples=samples, is_whole=bool(plan.updates))
+        tiling = Tiling(
+            edges,
+            plan.mode,
+            short,
+            samples=isinstance(plan.noise, Minibatch),
+            is_whole=bool(plan.updates),
+            may_round=bool(self.rounded_squares(plan)),
+        )
         factors = self.factors(x)
 
         def customized(worker: int, axis: int, side: Side, own: TileBuffers) -> Side:
@@ -93,7 +110,7 @@ class CompleteLayout(MatrixLayout[LocalMatrix]):
                 side = side._replace(instead=address)
             return side
 
-        tiles = TileKernels(self.matrix, self.model, factors, tiling, len(plan.rngs))
+        tiles = TileKernels(matrix, self.model, factors, tiling, len(plan.rngs))
         kernels = tiles.kernels(customized)
         halves = tiles.halves(shared) if plan.timing else []
         return ThreadWorkers(shared, kernels, plan.rngs, plan.timing, halves)

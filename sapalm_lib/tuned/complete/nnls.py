@@ -18,23 +18,35 @@ from sapalm_lib.utils.jit import inlined_reduction, kernel, subroutine
 from sapalm_lib.utils.records import Record
 
 _RIDGE = 1e-13  # the least pivot, so that dependent components leave the factor defined
+_DEPENDENT = 1e-6  # the least eigenvalue of components that count as independent
 _LEAST_LEFT = 0.25
 _MOST_LISTED = 2**22  # cells at once
 
 
-def nonnegative_least_squares(data: Data, Y: Array, lam: float, mu: float) -> Array:
-    """rows x rank, exactly, under the penalty lam w + (mu / 2) w^2."""
+def nonnegative_least_squares(
+    data: Data, Y: Array, lam: float, mu: float, near: Array | None = None
+) -> Array:
+    """rows x rank, exactly, under the penalty lam w + (mu / 2) w^2. A near answer saves time."""
     Y = Y.astype(np.float64)
     # Unit rows keep the product within the range of the matrix's floats, whichever the fit had.
     squares = np.vecdot(Y, Y) + mu
     norms = np.sqrt(np.where(squares, squares, np.inf))
     Y /= norms[:, None]
     regression = _Nonnegative(Y, lam / norms, np.diag(mu / norms**2))
+    guess = (
+        np.zeros((data.shape[0], len(Y)))
+        if near is None
+        else np.multiply(near, np.sqrt(squares), order="C")
+    )
+    if near is not None and np.linalg.eigvalsh(Y @ Y.T + regression.ridge)[0] < _DEPENDENT:
+        guess[:] = 0  # since the answer could then depend on it
     if data.is_complete:
         nowhere = np.empty(0, np.int32)
-        W = regression.of_matrix(complete_matrix(data), triples.at(data.A, nowhere, nowhere, None))
+        W = regression.of_matrix(
+            complete_matrix(data), triples.at(data.A, nowhere, nowhere, None), guess
+        )
     elif data.filled is not None:
-        W = regression.of_matrix(filled_matrix(data), data.filled.exceptions)
+        W = regression.of_matrix(filled_matrix(data), data.filled.exceptions, guess)
         lost = np.flatnonzero(np.isnan(W[:, 0]))
         at_once = _MOST_LISTED // data.shape[1] + 1
         for start in range(0, len(lost), at_once):
@@ -53,21 +65,21 @@ class _Nonnegative(NamedTuple):
     lams: Array
     ridge: Array
 
-    def of_matrix(self, matrix: LocalMatrix, holes: Triples) -> Array:
+    def of_matrix(self, matrix: LocalMatrix, holes: Triples, W: Array) -> Array:
         """From one product, less the holes. A row that loses too much with them gets NaN."""
         matrix.check_size()
         P = matrix.multiply(self.Y, 0, parallel.allowed_count(len(self.Y) * matrix.cost / 5))
         P = np.subtract(P, self.lams[:, None], order="C")  # in float64
-        return self._solve(self.Y @ self.Y.T + self.ridge, P, holes, sign=-1.0)
+        return self._solve(W, self.Y @ self.Y.T + self.ridge, P, holes, sign=-1.0)
 
     def of_cells(self, cells: Triples) -> Array:
         """From each row's observed cells."""
         P = np.repeat(-self.lams[:, None], cells.shape[0], axis=1)
-        return self._solve(self.ridge, P, cells, sign=1.0)
+        return self._solve(np.zeros(P.T.shape), self.ridge, P, cells, sign=1.0)
 
-    def _solve(self, G: Array, P: Array, cells: Triples, sign: float) -> Array:
+    def _solve(self, W: Array, G: Array, P: Array, cells: Triples, sign: float) -> Array:
+        """In W, from the nonnegative start that it holds."""
         rank, rows = P.shape
-        W = np.empty((rows, rank))
         solve = functools.partial(_solve_rows, W, G, P)
         if len(cells.values):
             exact = cells._replace(values=cells.values.astype(float), weights=np.empty(0))
@@ -153,6 +165,7 @@ def _solve_rows_with_cells(
             continue
         for a in range(rank):
             p[a] /= lengths[a]
+            out[i, a] = 0
             for b in range(rank):
                 H[a, b] = H[a, b] / lengths[a] / lengths[b]
         _minimize(out[i], H, own)
@@ -162,16 +175,22 @@ def _solve_rows_with_cells(
 
 @subroutine
 def _minimize(x: Array, G: Array, own: ActiveSet) -> None:
-    """0.5 <x, G x> - <p, x> over x >= 0, by Lawson and Hanson's active set method."""
+    """0.5 <x, G x> - <p, x> over x >= 0, from x, by Lawson and Hanson's active set method."""
     rank = len(G)
     p, order = own.p, own.order
     floor = 0.0  # of a slope that is more than rounding
     free = 0  # how many entries are positive
     for k in range(rank):
-        x[k] = 0.0
         order[k] = k
         floor = max(floor, 1e-14 * p[k])
-    for _ in range(4 * rank):
+        if x[k] > 0:
+            order[k], order[free] = order[free], k
+            free += 1
+    known = 0  # rows of the Cholesky factor
+    for _ in range(4 * rank + 1):
+        while known < free:
+            _solve(own.z, own.y, own.L, G, p, order, known, free)
+            known, free = _advance(x, own.z, order, free)
         best = -1
         steepest = floor
         for a in range(free, rank):
@@ -182,11 +201,7 @@ def _minimize(x: Array, G: Array, own: ActiveSet) -> None:
         if best < 0:
             break
         order[free], order[best] = order[best], order[free]
-        known = free
         free += 1
-        while known < free:
-            _solve(own.z, own.y, own.L, G, p, order, known, free)
-            known, free = _advance(x, own.z, order, free)
 
 
 @subroutine

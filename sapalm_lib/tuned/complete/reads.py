@@ -22,7 +22,7 @@ from sapalm_lib.tuned.factors.sparse_matrix import add_sparse_product
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.atomics import load
 from sapalm_lib.utils.buffers import add, clear
-from sapalm_lib.utils.calls import call
+from sapalm_lib.utils.calls import call, call_bound
 from sapalm_lib.utils.jit import kernel
 from sapalm_lib.utils.records import Record
 
@@ -33,6 +33,7 @@ class Source(Record, Generic[Cells]):
     """What a read is bound to, so that its caller need not know how the matrix is stored."""
 
     cells: Cells
+    rounded: int  # the address of rounded.py's product, or 0
 
 
 @kernel
@@ -45,6 +46,7 @@ def read_dense(
     other: Array,
     runs: Array,
     counters: Array,
+    may_round: bool,
 ) -> None:
     """Form G and add to P, over the runs of the other factor, one window after another."""
     if len(snapshot.gathered):  # for the exceptions, after this read
@@ -56,8 +58,13 @@ def read_dense(
         low, end = runs[r, 0], runs[r, 1]
         while low < end and not load(counters, ABORT):
             high = take_window(snapshot, other, low, end, counters)
-            F = snapshot.window[:, : high - low]
-            add_dense_product(P[:, : stop - start], F, source.cells, start, low, snapshot.products)
+            if may_round and source.rounded:
+                call_bound(
+                    source.rounded, (P, stop - start, snapshot.window, high - low, start, low)
+                )
+            else:
+                out, F = P[:, : stop - start], snapshot.window[:, : high - low]
+                add_dense_product(out, F, source.cells, start, low, snapshot.products)
             low = high
     end_read(snapshot)
 
@@ -72,6 +79,7 @@ def read_sparse(
     other: Array,
     runs: Array,
     counters: Array,
+    may_round: bool,
 ) -> None:
     """Form G and add to P, over the runs of the other factor.
 

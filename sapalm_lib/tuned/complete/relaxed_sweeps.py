@@ -7,8 +7,9 @@ import numpy as np
 
 from sapalm_lib.prox.base import Handle
 from sapalm_lib.steps import StepRule
-from sapalm_lib.tuned.complete.sweeps import Quadratic, TileBuffers, gram_row
+from sapalm_lib.tuned.complete.sweeps import Quadratic, TileBuffers, gram_rows
 from sapalm_lib.tuned.factors.updates import penalty
+from sapalm_lib.tuned.simd.product_loops import ROWS
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.buffers import copy_columns, dot
 from sapalm_lib.utils.calls import call_for_number
@@ -45,8 +46,9 @@ def relaxed_sweeps(
     copy_columns(old, 0, x, 0, width)
     old_penalty = penalty(reg, x, 0, rank, width, 1.0, buffers.v)
     for k in range(rank):
-        gram_row(Gx, 0, k, x, loss.G, loss.edges)
-        _combine(gradient[k, :width], Gx[0], -1.0, loss.P[k, loss.offset :])
+        if k % ROWS == 0:
+            gram_rows(Gx, k, x, loss)
+        _combine(gradient[k, :width], Gx[k % ROWS], -1.0, loss.P[k, loss.offset :])
 
     while True:
         # The flatter loss, with the same gradient at old.
@@ -67,8 +69,9 @@ def relaxed_sweeps(
         for k in range(rank):
             _combine(step[k, :width], x[k], -1.0, old[k])
         for k in range(rank):
-            gram_row(Gx, 0, k, step, loss.G, loss.edges)
-            rise += dot(step[k, :width], gradient[k]) + 0.5 * dot(step[k, :width], Gx[0])
+            if k % ROWS == 0:
+                gram_rows(Gx, k, step, loss)
+            rise += dot(step[k, :width], gradient[k]) + 0.5 * dot(step[k, :width], Gx[k % ROWS])
         if rise <= 0 or overshoot == 0:
             descent = -rise if math.isfinite(rise) else 0.0
             return first + 0 * latest, descent

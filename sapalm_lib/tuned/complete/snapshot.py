@@ -19,7 +19,7 @@ from sapalm_lib.tuned.complete.summaries import (
 )
 from sapalm_lib.tuned.factors.matrix import Centre
 from sapalm_lib.tuned.factors.minibatch import new_runs
-from sapalm_lib.tuned.simd.products import Products, add_lower_gram, products_for
+from sapalm_lib.tuned.simd.products import Products, add_lower_gram
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.atomics import fetch_add, load, store
 from sapalm_lib.utils.buffers import (
@@ -61,7 +61,12 @@ class Snapshot(Record):
 
 
 def new_snapshot(
-    summaries: Summaries, centre: Centre, rank: int, window: int, gathered: Array
+    summaries: Summaries,
+    centre: Centre,
+    rank: int,
+    window: int,
+    gathered: Array,
+    products: Products,
 ) -> Snapshot:
     """Its window has at least this many columns."""
     dtype = gathered.dtype
@@ -82,7 +87,7 @@ def new_snapshot(
         shift=np.empty(rank),
         runs=new_runs(int(edges[-1])),
         version=np.array([NO_VERSION]),
-        products=products_for(dtype),
+        products=products,
     )
 
 

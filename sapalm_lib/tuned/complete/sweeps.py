@@ -11,14 +11,16 @@ import numpy as np
 from sapalm_lib.prox.base import MIXTURE, VECTOR, VERTEX, Handle
 from sapalm_lib.steps import StepRule, violation
 from sapalm_lib.tuned.factors.updates import add_noise, norm_bound, step_for
-from sapalm_lib.tuned.simd.product_loops import OVERRUN, combine_rows
+from sapalm_lib.tuned.simd.access import window
+from sapalm_lib.tuned.simd.product_loops import OVERRUN, ROWS, combine_rows
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.buffers import scratch
 from sapalm_lib.utils.calls import call
-from sapalm_lib.utils.jit import Function, inlined, kernel, reduction, subroutine
+from sapalm_lib.utils.jit import Function, inlined, inlined_reduction, kernel
 from sapalm_lib.utils.records import Record
 
 _CHUNK_BYTES = 24576
+_LEAST_CHUNK = 64  # columns
 
 
 class Quadratic(NamedTuple):
@@ -46,9 +48,9 @@ class TileBuffers(Record):
 
 
 def chunk_width(rank: int, dtype: np.dtype) -> int:
-    """How many columns to update together, so that they stay in the first-level cache."""
+    """How many columns to update together: few for the cache, but enough to pay for each step."""
     strip = OVERRUN // dtype.itemsize
-    return max(_CHUNK_BYTES // (rank * OVERRUN), 1) * strip
+    return max(_CHUNK_BYTES // (rank * OVERRUN) * strip, _LEAST_CHUNK)
 
 
 def new_buffers(rank: int, tile: tuple[int, int], columns: int, dtype: np.dtype) -> TileBuffers:
@@ -86,23 +88,27 @@ def sweep_components(
     width = loss.edges[-1]
     v = buffers.v[:width]
     to_float32 = moves and buffers.x.itemsize == 4
+    rank = len(buffers.x)
+    Gx = buffers.Gx[:ROWS]
     total = 0.0
-    for k in range(len(buffers.x)):
+    for k in range(rank):
         x = buffers.x[k]
         # Gradient.
-        gram_row(buffers.Gx, 0, k, buffers.x, loss.G, loss.edges)
+        if k % ROWS == 0:
+            gram_rows(Gx, k, buffers.x, loss)
         # Step.
         curvature = 0.0
         for piece in range(len(loss.G)):
             own = safe_curvature(loss.squares[piece, k], loss.G[piece, k, k], weight, rule)
             curvature = max(own, curvature)
         step = step_for(curvature, x, weight, rule)
-        total += _descend(v, x, buffers.Gx[0], loss.P[k, loss.offset :], step.pull)
+        for piece in range(len(loss.G)):
+            total += _descend(v, x, Gx, loss, piece, k, step.pull)
         if rule.sigma:
             add_noise(v, step.gamma * rule.sigma, rng)
         # Prox.
         call(reg.prox, (v, step.gamma, reg.parameters[k], to_float32))
-        distance = _move(x, v, moves)
+        distance = _move(x, v, Gx[k % ROWS], moves)
         total += violation(distance, step.gamma, step.lipschitz)
     return total
 
@@ -125,8 +131,8 @@ def sweep_vectors(
     to_float32 = moves and x.itemsize == 4
     one_hot = reg.scope == VERTEX  # among such vectors <x, G x> is linear, so no step is too long
     # Gradient.
-    for k in range(rank):
-        gram_row(Gx, k, k, x, loss.G, loss.edges)
+    for k in range(0, rank, ROWS):
+        gram_rows(Gx[k:], k, x, loss)
     # Step.
     curvature = norm_bound(G, reg.scope == MIXTURE, v) * (weight if rule.batch else 1.0)
     step = step_for(curvature, x[0], weight, rule)
@@ -160,29 +166,47 @@ def safe_curvature(lipschitz: float, of_batch: float, weight: float, rule: StepR
     return max(lipschitz, 0.5 * weight * of_batch / rule.damping - rule.allowance)
 
 
-@subroutine
-def gram_row(out: Array, row: int, k: int, x: Array, G: Array, edges: Array) -> None:
-    """out[row] = (G x)[k]. Each piece overwrites what the one before it ran into."""
-    for piece in range(len(G)):
-        combine_rows(out, row, G[piece, k], x, edges[piece], edges[piece + 1])
+@inlined
+def gram_rows(out: Array, k: int, x: Array, loss: Quadratic) -> None:
+    """out[:ROWS] = (G x)[k:k + ROWS]. Each piece overwrites what the one before it ran into."""
+    for piece in range(len(loss.G)):
+        rows = loss.G[piece, k : min(k + ROWS, len(x))]
+        combine_rows(out, rows, x, loss.edges[piece], loss.edges[piece + 1])
 
 
-@reduction
-def _descend(v: Array, x: Array, Gx: Array, P: Array, pull: float) -> float:
-    """v = x - pull (G x - P). Returns 0, or NaN for an overflow that a prox could hide."""
+@inlined_reduction
+def _descend(
+    v: Array, x: Array, Gx: Array, loss: Quadratic, piece: int, k: int, pull: float
+) -> float:
+    """v = x - pull (G x - P) in a piece. Returns 0, or NaN for an overflow that a prox could hide.
+
+    Up to two components have moved since this row of G x was formed. Each has left its change in
+    its own row.
+    """
+    low = loss.edges[piece]
+    width = loss.edges[piece + 1] - low
+    row = k % ROWS
+    g = loss.G[piece, k]
+    zero = g.dtype.type(0)
+    first, second = g[k - row] if row else zero, g[k - 1] if row == 2 else zero
+    of_first, of_second = window(Gx[0], low, width), window(Gx[row // 2], low, width)
+    formed, P = window(Gx[row], low, width), window(loss.P[k], loss.offset + low, width)
+    v, x = window(v, low, width), window(x, low, width)
     total = 0.0
-    for i in range(len(v)):
-        v[i] = x[i] - pull * (Gx[i] - P[i])
+    for i in range(width):
+        gradient = formed[i] - P[i] + first * of_first[i] + second * of_second[i]
+        v[i] = x[i] - pull * gradient
         total += 0 * v[i]
     return total
 
 
-@reduction
-def _move(x: Array, w: Array, moves: bool) -> float:
-    """Set x to w, if it moves. Returns the squared distance between them."""
+@inlined_reduction
+def _move(x: Array, w: Array, change: Array, moves: bool) -> float:
+    """Set x to w and note the change, if it moves. Returns the squared distance between them."""
     total = 0.0
     for i in range(len(w)):
         total += (w[i] - x[i]) ** 2
-        if moves:
-            x[i] = w[i]
+        new = x.dtype.type(w[i]) if moves else x[i]
+        change[i] = new - x[i]
+        x[i] = new
     return total

@@ -16,6 +16,7 @@ from sapalm_lib.steps import StepRule
 from sapalm_lib.tuned.complete import joint_update, reads, span, sweeps, tile_loop
 from sapalm_lib.tuned.complete.halves import tile_halves
 from sapalm_lib.tuned.complete.relaxed_sweeps import Sweeps
+from sapalm_lib.tuned.complete.rounded import rounded_product
 from sapalm_lib.tuned.complete.snapshot import Snapshot, new_snapshot, summarize
 from sapalm_lib.tuned.complete.summaries import new_summaries
 from sapalm_lib.tuned.complete.tile_update import SOME_TASK, Side, update_columns
@@ -25,6 +26,7 @@ from sapalm_lib.tuned.factors.matrices import LocalMatrix
 from sapalm_lib.tuned.factors.model import Model
 from sapalm_lib.tuned.factors.sparse_matrix import SparseMatrix, new_gathered
 from sapalm_lib.tuned.factors.tiles import OUTCOME
+from sapalm_lib.tuned.simd.products import products_for
 from sapalm_lib.utils import jit
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.lazy import cached_property
@@ -45,6 +47,7 @@ class Tiling(NamedTuple):
     gathers: bool = False  # whether the workers share a transposed copy of what they read
     samples: bool = False  # whether they may be asked for minibatches
     is_whole: bool = False  # whether a tile is updated at once, and not in chunks
+    may_round: bool = False  # whether products may be in float32 for a while
 
 
 def most_sweeps(matrix: LocalMatrix, model: Model, axis: int) -> int:
@@ -106,26 +109,22 @@ class TileKernels:
         is_tied = self._model.regs[axis].scope == COMPONENT and axis == self._tiling.short
         if is_tied or self._tiling.is_whole:
             return tile
-        chunk = sweeps.chunk_width(self._model.rank, self._dtype)
-        if self._tiling.mode is not Mode.ACCELERATED:  # a single sweep gains less from the cache
-            chunk = max(chunk, 64)
-        return min(tile, chunk)
+        return min(tile, sweeps.chunk_width(self._model.rank, self._dtype))
 
     def _sides(self, axis: int) -> list[Side]:
         """Each worker's view of one factor."""
         matrix, rank = self._matrix, self._model.rank
-        edges, mode, short, _, samples, _ = self._tiling
+        edges, mode, short, _, samples, *_ = self._tiling
         rows = self._factors[axis]
         reg = self._model.regs[axis].handle(rank)
         snapshots = self._snapshots(axis)
         versions = np.zeros(len(edges[1 - axis if axis == short else axis]) - 1, np.int64)
         read = reads.read_dense if isinstance(matrix, DenseMatrix) else reads.read_sparse
-        source: reads.Source[Any] = reads.Source(matrix.cells(axis))
 
         # numba compiles the read, the sweep and the update for arguments like these.
         own, snapshot, rng = self._buffers[0], snapshots[0], jit.SOME_GENERATOR
         loss = sweeps.Quadratic(own.P, snapshot.G, snapshot.squares, own.edges, 0)
-        to_read = own.P, 0, 0, snapshot, rows, snapshot.runs, versions
+        to_read = own.P, 0, 0, snapshot, rows, snapshot.runs, versions, True
         to_sweep = reg, loss, own, 1.0, StepRule(), rng, True
         to_draw = snapshot, rows, 1.0, versions, rng
         first = Side(
@@ -140,16 +139,36 @@ class TileKernels:
             reg=reg,
             moves=mode is not Mode.MEASURE,
             most_sweeps=most_sweeps(matrix, self._model, axis) if mode is Mode.ACCELERATED else 0,
-            read=jit.bound(read, numba.void, source, *to_read),
+            read=0,
             sweep=jit.address_for(sweeps.sweep_for(reg.scope), numba.float64, *to_sweep),
             draw_batch=jit.address_for(reads.draw_batch, tile_loop.BATCH, *to_draw)
             if samples
             else 0,
         )
         update = jit.address_for(update_columns, OUTCOME, first, loss, own, 0, SOME_TASK, rng)
+        sources = self._sources(axis, snapshots)
         return [
-            first._replace(snapshot=snapshot, update=update, joint_update=joint)
-            for snapshot, joint in zip(snapshots, self._joint_updates(axis, first), strict=True)
+            first._replace(
+                snapshot=snapshot,
+                read=jit.bound(read, numba.void, source, *to_read),
+                update=update,
+                joint_update=joint,
+            )
+            for snapshot, source, joint in zip(
+                snapshots, sources, self._joint_updates(axis, first), strict=True
+            )
+        ]
+
+    def _sources(self, axis: int, snapshots: list[Snapshot]) -> list[reads.Source[Any]]:
+        """Each worker's."""
+        exact: reads.Source[Any] = reads.Source(self._matrix.cells(axis), rounded=0)
+        rounded = self._matrix.rounded if self._tiling.may_round else None
+        if not isinstance(rounded, DenseMatrix):
+            return [exact] * self._count
+        P = self._buffers[0].P
+        return [
+            exact._replace(rounded=rounded_product(rounded, axis, one.window, P, self._count))
+            for one in snapshots
         ]
 
     def _snapshots(self, axis: int) -> list[Snapshot]:
@@ -160,9 +179,11 @@ class TileKernels:
         own = [gathered[:depth] for gathered in self._copies]
         summaries = new_summaries(rank, edges, new_gathered(rank, len(own[0]), self._dtype))
         is_dense = isinstance(self._matrix, DenseMatrix)
-        window = min(_WINDOW_BYTES // self._dtype.itemsize, depth) if is_dense else 0
+        itemsize = 4 if self._tiling.may_round else self._dtype.itemsize
+        window = min(_WINDOW_BYTES // itemsize, depth) if is_dense else 0
         centre = self._matrix.centre(axis)
-        snapshots = [new_snapshot(summaries, centre, rank, window, gathered) for gathered in own]
+        products = products_for(self._dtype, rank, self._count)
+        snapshots = [new_snapshot(summaries, centre, rank, window, one, products) for one in own]
         example = snapshots[0], self._factors[1 - axis], 0, 0, edges
         address = jit.address_for(summarize, numba.void, *example)
         return [snapshot._replace(summarize=address) for snapshot in snapshots]

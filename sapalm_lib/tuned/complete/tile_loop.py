@@ -20,7 +20,7 @@ from sapalm_lib.tuned.complete.snapshot import subtract_centre
 from sapalm_lib.tuned.complete.summaries import begin_writing, end_writing
 from sapalm_lib.tuned.complete.sweeps import TileBuffers
 from sapalm_lib.tuned.complete.tile_update import Side, Task, update_in_chunks
-from sapalm_lib.tuned.factors.overshoot import OVERSHOOT
+from sapalm_lib.tuned.factors.overshoot import OVERSHOOT, ROUNDED_UNTIL
 from sapalm_lib.tuned.factors.tiles import (
     OUTCOME,
     Outcome,
@@ -115,7 +115,8 @@ def read_tile(
         start, stop = side.edges[tile], side.edges[tile + 1]
     runs = snapshot.runs[:count]
     clear(P, stop - start)
-    call_bound(side.read, (P, start, stop, snapshot, other, runs, counters))
+    may_round = shared.hook_state[ROUNDED_UNTIL] > 0
+    call_bound(side.read, (P, start, stop, snapshot, other, runs, counters, may_round))
     subtract_centre(P, snapshot, start, stop)
     return Read(axis, tile, version, done, before, weight, rule)
 

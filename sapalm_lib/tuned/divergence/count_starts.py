@@ -10,6 +10,8 @@ from sapalm_lib.tuned.factors.matrix import Matrix
 from sapalm_lib.tuned.factors.model import Model
 from sapalm_lib.utils.arrays import Array
 
+_MOST_FILL = 1e4  # since the unit of data that are no counts can be tiny
+
 
 def random(margins: list[Array], rank: int, rng: np.random.Generator) -> list[Array]:
     """The totals, times uniform draws."""
@@ -27,6 +29,17 @@ def from_svd(
         0.5 * (_as_shares(pattern * root) + _as_shares(margin))
         for pattern, root, margin in zip(patterns, roots, margins, strict=True)
     ]
+
+
+def nndsvda(
+    matrix: Matrix, unit: float, rank: int, rng: np.random.Generator, threads: int
+) -> list[Array]:
+    """NNDSVD with the mean count in place of each zero, as in scikit-learn. A count is unit."""
+    X, Y = starts.from_svd(matrix, Model(rank, (NonNegative(), NonNegative())), rng, threads)
+    lengths = [np.linalg.norm(F.astype(np.float64), axis=1, keepdims=True) for F in (X, Y)]
+    split = np.sqrt(lengths[1] / lengths[0])
+    fill = min(float(matrix.means.mean()) / unit, _MOST_FILL) * math.sqrt(unit)
+    return [np.where(F, F, fill) for F in (X * split, Y / split)]
 
 
 class _Standardized:

@@ -11,7 +11,7 @@ from sapalm_lib.inputs.compressed import Compressed, read_only_cells, refuse_dup
 from sapalm_lib.inputs.data import Data
 from sapalm_lib.inputs.triples import Triples
 from sapalm_lib.losses.divergences import Divergence
-from sapalm_lib.tuned.factors.matrices import LocalMatrix, complete_matrix
+from sapalm_lib.tuned.factors.matrices import LocalMatrix, complete_matrix, given_matrix
 from sapalm_lib.tuned.factors.sparse_matrix import SparseMatrix
 from sapalm_lib.utils import memory
 from sapalm_lib.utils.arrays import Array, Sparse, first_true
@@ -29,11 +29,11 @@ class Counts:
     def __init__(self, data: Data, loss: Divergence) -> None:
         self.shape = data.shape
         self.dtype = data.A.dtype
-        self._stored_values = data.stored_values
         self._may_repeat = data.unstored_missing
-        self._complete = complete_matrix(data) if data.is_complete else None
-        self._positive: Triples | None = None  # unless they are the stored cells of A
         is_sparse = not isinstance(data.A, np.ndarray)
+        laid_out = given_matrix if is_sparse else complete_matrix
+        self._complete = laid_out(data) if data.is_complete else None
+        self._positive: Triples | None = None  # unless they are the stored cells of A
         nothing = np.empty(0, np.int32)
         self._exceptions = triples.at(data.A, nothing, nothing, None)
         self.usual = 1.0
@@ -42,7 +42,7 @@ class Counts:
             self._list_observed(data.cells())
         elif not data.is_complete:
             self._list_holes(data.A)
-        elif not is_sparse or not data.stored_values.all():
+        elif not (isinstance(self._complete, SparseMatrix) and self.values.all()):
             self._positive = _nonzero(data.A)
         self._refuse_outside(data, loss)
         self.has_zeros = len(self.values) < self.observed
@@ -58,7 +58,9 @@ class Counts:
     @property
     def values(self) -> Array:
         """Those of the positive cells."""
-        return self._stored_values if self._positive is None else self._positive.values
+        if self._positive is None:
+            return cast(SparseMatrix, self._complete).values
+        return self._positive.values
 
     @property
     def has_subtracted_holes(self) -> bool:

@@ -11,16 +11,18 @@ from sapalm_lib.solver.state import SharedState
 from sapalm_lib.solver.threads import Kernel, ThreadWorkers
 from sapalm_lib.solver.workers import Watcher
 from sapalm_lib.steps import StepRule
-from sapalm_lib.tuned.divergence import tile_loop, update
+from sapalm_lib.tuned.divergence import pulls, tile_loop, update
 from sapalm_lib.tuned.divergence.counts import Counts
 from sapalm_lib.tuned.divergence.terms import CHUNK, Cells, TermBuffers
 from sapalm_lib.tuned.divergence.tile_loop import CountSide, Method
 from sapalm_lib.tuned.divergence.update import BoxedPenalty
+from sapalm_lib.tuned.factors.overshoot import ROUNDED_UNTIL
 from sapalm_lib.utils import jit, parallel
 from sapalm_lib.utils.arrays import Array, read_only
 from sapalm_lib.utils.buffers import aligned
 from sapalm_lib.utils.emitter import padded
 
+_SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 _USUAL_UPDATES = 100  # of a vector whose other factor is held
 _VECTOR_COST = 10  # cells take as long as the rest of a vector's update
 
@@ -96,7 +98,8 @@ class DivergenceKernels:
 
         def job(tile: int, _: int) -> None:
             trend = np.empty((1, self.width), self._dtype)
-            kernel(cells, X, edges[tile], edges[tile + 1], *how, trend, self._buffers(other_sum))
+            own, pull = self._buffers(other_sum), self._pull(cells.other)
+            kernel(cells, X, edges[tile], edges[tile + 1], *how, trend, own, int(pull))
 
         parallel.over_ranges(job, len(edges) - 1, 1, count)
         return X[:, : self._rank].copy()
@@ -108,6 +111,7 @@ class DivergenceKernels:
         regs: Sequence[Regularizer],
         tiles: int,
         moves: bool,
+        may_round: bool,
     ) -> tuple[CountSide, ...]:
         """For a fit."""
         sides = []
@@ -117,7 +121,8 @@ class DivergenceKernels:
             sums = np.empty((len(edges) - 1, self.width))
             penalty = self._penalty(regs[axis])
             vectors = factors[axis] if moves else factors[axis].copy()
-            sides.append(CountSide(cells, vectors, trends[axis], penalty, edges, sums))
+            rounded = aligned((len(vectors) * may_round, padded(self._rank, 4)), _SINGLE)
+            sides.append(CountSide(cells, vectors, trends[axis], penalty, edges, sums, rounded))
         return tuple(sides)
 
     def method(self, exponent: float, moves: bool) -> Method:
@@ -131,12 +136,26 @@ class DivergenceKernels:
         spaces = [self._buffers(aligned((self.width,), np.dtype(float))) for _ in range(count)]
         loss = jit.direct(update.loss_of_vectors)
         loss(sides[0].cells, sides[0].vectors, 0, 0, spaces[0])  # compile, off the clock
-        return [functools.partial(work, sides, method, own) for own in spaces]
+        return [functools.partial(work, self._with_pulls(sides), method, own) for own in spaces]
+
+    def _with_pulls(self, sides: tuple[CountSide, ...]) -> tuple[CountSide, ...]:
+        """For one worker."""
+        return tuple(
+            side._replace(
+                pull=self._pull(side.cells.other),
+                rounded_pull=self._pull(other.rounded) if len(other.rounded) else 0,
+            )
+            for side, other in zip(sides, sides[::-1], strict=True)
+        )
+
+    def _pull(self, other: Array) -> int:
+        is_plain_kl = self._beta == 1 and self._counts.usual
+        return pulls.bound_pull(other, self._dtype, self.unit) if is_plain_kl else 0
 
     def _cells(self, axis: int, other: Array) -> Cells:
         counts = self._counts
         # The steepest power of the floor must leave room for a sum of such terms.
-        floor = (1e-20 if self._dtype == np.float32 else 1e-100) ** self.safe_exponent
+        floor = pulls.floor_for(self._dtype) ** self.safe_exponent
         everyone = read_only(np.arange(len(other) if self._beta != 1 else 0, dtype=np.int32))
         sizes = float(self._beta), self.unit, floor
         return Cells(*counts.along(axis), counts.usual, counts.has_zeros, other, everyone, *sizes)
@@ -148,10 +167,14 @@ class DivergenceKernels:
         return BoxedPenalty(lam / self._worth, mu / self._worth, lower, upper, self._rank)
 
     def _buffers(self, other_sum: Array) -> TermBuffers:
-        rows = aligned((4, self.width), self._dtype)
+        points, own_pulls, pushes = aligned((3, update.BATCH, self.width), self._dtype)
+        rows = aligned((3, self.width), self._dtype)
         u, terms = aligned((2, CHUNK), self._dtype)
-        doubles = aligned((3, self.width), np.dtype(np.float64))
-        return TermBuffers(rows[0], rows[1], rows[2:], doubles[:2], other_sum, doubles[2], u, terms)
+        steps = aligned((4, update.BATCH, self.width), _DOUBLE)
+        tile_sum = aligned((self.width,), _DOUBLE)
+        return TermBuffers(
+            points, own_pulls, pushes, steps, rows[0], rows[1:], other_sum, tile_sum, u, terms
+        )
 
 
 class DivergenceWorkers(ThreadWorkers):
@@ -174,4 +197,15 @@ class DivergenceWorkers(ThreadWorkers):
     def work(self, until: int, rule: StepRule, watcher: Watcher, deadline: float) -> None:
         for side in self._sides:
             tile_loop.sum_tiles(side.tile_sums, side.vectors, side.edges)
+            if self.shared.hook_state[ROUNDED_UNTIL]:
+                self._round(side)
         super().work(until, rule, watcher, deadline)
+
+    def _round(self, side: CountSide) -> None:
+        """Unless the scale is split so unevenly between the factors that float32 cannot hold it."""
+        vectors = side.vectors[:, : side.penalty.rank]
+        largest = vectors.max(axis=0)
+        if ((largest == 0) | ((largest > 1e-12) & (largest < 1e12))).all():
+            side.rounded[:, : side.penalty.rank] = vectors
+        else:
+            self.shared.hook_state[ROUNDED_UNTIL] = 0

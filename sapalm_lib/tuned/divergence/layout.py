@@ -13,12 +13,13 @@ from sapalm_lib.results.decoding import Offsets
 from sapalm_lib.solver.driver import Run
 from sapalm_lib.solver.hooks.control import Control
 from sapalm_lib.solver.state import new_shared_state
-from sapalm_lib.solver.workers import Mode, Plan, Workers
-from sapalm_lib.steps import ADAPTIVE, PaperStep
+from sapalm_lib.solver.workers import Mode, Plan, Workers, run_epochs
+from sapalm_lib.steps import ADAPTIVE, PaperStep, StepRule
 from sapalm_lib.tuned.divergence import count_starts
 from sapalm_lib.tuned.divergence.counts import Counts
 from sapalm_lib.tuned.divergence.kernels import DivergenceKernels, DivergenceWorkers
 from sapalm_lib.tuned.divergence.momentum import Momentum
+from sapalm_lib.tuned.divergence.tile_loop import MOST, MOST_MOMENTUM
 from sapalm_lib.tuned.factors.layout import Layout, tile_blocks
 from sapalm_lib.tuned.factors.matrix import Matrix
 from sapalm_lib.tuned.factors.model import Model
@@ -26,6 +27,10 @@ from sapalm_lib.tuned.factors.svd import Triplets
 from sapalm_lib.utils import parallel
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.buffers import aligned
+
+# The local minima of a small table differ by some percent, so there two starts are tried.
+_FEW_CELLS = 20_000  # that are positive
+_TRIAL_EPOCHS = 40
 
 
 def divergence_of(model: Model) -> Divergence | None:
@@ -51,6 +56,7 @@ class DivergenceLayout(Layout):
     """For tile_loop.py. x holds the vectors of X, and then those of Y."""
 
     is_multiplicative = True
+    improves_svd = True
 
     def __init__(self, counts: Counts, loss: Divergence, model: Model) -> None:
         refuse_no_cells(counts.observed)
@@ -93,13 +99,26 @@ class DivergenceLayout(Layout):
         return self._kernels.loss(X, Y, threads) + self.penalty(*self.factors(x))
 
     def start(self, name: str | None, rng: np.random.Generator, threads: int) -> list[Array]:
+        matrix, rank = self.counts.matrix, self.model.rank
         if name == "random":
-            factors = count_starts.random(self._margins, self.model.rank, rng)
+            factors = count_starts.random(self._margins, rank, rng)
         else:
-            matrix = self.counts.matrix
-            factors = count_starts.from_svd(matrix, self._margins, self.model.rank, rng, threads)
+            factors = count_starts.from_svd(matrix, self._margins, rank, rng, threads)
         total = self._margins[0].sum() * math.prod(self.shape) / self.counts.observed
-        return [math.sqrt(total / self.model.rank) * F for F in factors]
+        factors = [math.sqrt(total / rank) * F for F in factors]
+        if name or self._beta != 1 or not 0 < len(self.counts.values) <= _FEW_CELLS:
+            return factors
+        other = count_starts.nndsvda(matrix, float(self.counts.values.min()), rank, rng, threads)
+        return list(
+            self.factors(min(map(self._tried, [factors, other]), key=lambda x: self.value(x, 1)))
+        )
+
+    def _tried(self, factors: list[Array]) -> Array:
+        """The x that some epochs make of a start."""
+        x = self.pack(factors[0], factors[1], None)
+        self.project(x)
+        run_epochs(self.workers, x, StepRule(), Mode.ACCELERATED, 1, _TRIAL_EPOCHS)
+        return x
 
     def filled_matrix(self) -> Matrix:
         return self.counts.matrix
@@ -119,16 +138,26 @@ class DivergenceLayout(Layout):
         trends = np.zeros_like(x)
         moves = plan.mode is not Mode.MEASURE
         tiles = 8 * plan.threads if max(plan.threads, len(plan.rngs)) > 1 else 1
+        vectors, may_round = self._vectors(x), bool(self.rounded_squares(plan))
         sides = kernels.sides(
-            self._vectors(x), self._vectors(trends), self.model.regs, tiles, moves
+            vectors, self._vectors(trends), self.model.regs, tiles, moves, may_round
         )
         exponent = 1.0 if _has_momentum(plan) and 0 <= self._beta <= 2 else kernels.safe_exponent
         method = kernels.method(exponent, moves)
+        method.momentum[MOST] = MOST_MOMENTUM if _has_momentum(plan) else 0.0
 
         blocks = tile_blocks(self, [side.edges for side in sides], plan)
         shared = new_shared_state(x, blocks, plan.schedule, self.scale)
         for_workers = kernels.for_workers(sides, method, len(plan.rngs))
         return DivergenceWorkers(sides, method.momentum, trends, shared, for_workers, plan.rngs)
+
+    def rounded_squares(self, plan: Plan) -> float:
+        """A pull adds up positive numbers, so no digits cancel in it."""
+        counts = self.counts
+        if not (self._beta == 1 and _has_momentum(plan) and len(counts.values) > _FEW_CELLS):
+            return 0.0
+        is_held = counts.sample.min() > 1e-6 and counts.margin(0).max() < 1e12
+        return self.norm**2 if is_held and counts.usual and self.dtype == np.float64 else 0.0
 
     def control(self, run: Run, plan: Plan) -> Control | None:
         if not _has_momentum(plan):

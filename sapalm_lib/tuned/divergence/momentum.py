@@ -12,7 +12,6 @@ from sapalm_lib.tuned.divergence.kernels import DivergenceWorkers
 from sapalm_lib.tuned.divergence.tile_loop import MOST, SINCE
 from sapalm_lib.utils.arrays import Array
 
-_MOST_MOMENTUM = 0.97
 _FIRST_REVIEW = 12  # an epoch; a look at the objective takes as long as two
 _MOST_DAMPING = 64.0
 
@@ -36,7 +35,6 @@ class Momentum(Control):
     ) -> None:
         """x has so many vectors of this rank, which are padded."""
         workers = cast(DivergenceWorkers, run.workers)
-        workers.momentum[MOST] = _MOST_MOMENTUM
         kept = MomentumState(
             run.x.copy(), due=_FIRST_REVIEW, momentum=workers.momentum, trends=workers.trends
         )

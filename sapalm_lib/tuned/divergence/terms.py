@@ -12,8 +12,11 @@ import numpy as np
 from sapalm_lib.inputs.compressed import Compressed
 from sapalm_lib.losses.divergences import divergence
 from sapalm_lib.tuned.simd.access import window
-from sapalm_lib.tuned.simd.product_loops import GATHERED, add_gathered, gathered_dots, set_ratios
+from sapalm_lib.tuned.simd.product_loops import GATHERED, add_gathered, gathered_dots
+from sapalm_lib.tuned.simd.pull_loop import OVERREAD
 from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.buffers import copy
+from sapalm_lib.utils.calls import call_bound
 from sapalm_lib.utils.emitter import VECTOR_BYTES
 from sapalm_lib.utils.jit import inlined, subroutine
 from sapalm_lib.utils.records import Record
@@ -40,10 +43,14 @@ class Cells(Record):
 class TermBuffers(Record):
     """One worker's own."""
 
-    point: Array  # the vector at which the sums are taken
-    scaled: Array  # the same, over the unit
+    # For a batch of vectors, with a row for each.
+    points: Array  # at which the sums are taken
+    pulls: Array
+    pushes: Array
+    steps: Array  # four such arrays in float64, for update.py
+    # For one vector.
+    scaled: Array  # its point, over the unit
     sums: Array  # the pull and the push
-    ratios: Array  # of the two, in float64
     other_sum: Array  # of the other factor's vectors
     tile_sum: Array  # of the vectors in hand, until it is whole
     u: Array  # for a chunk of cells, their predictions
@@ -51,30 +58,23 @@ class TermBuffers(Record):
 
 
 @inlined
-def take_sums(cells: Cells, i: int, own: TermBuffers) -> None:
-    """Set the pull and the push of vector i, at own.point."""
-    _begin(cells, own)
+def take_sums(cells: Cells, i: int, own: TermBuffers, row: int, pull: int) -> None:
+    """Set the pull and the push of vector i, which has this row of the batch.
+
+    pull is an address from pulls.py, or 0.
+    """
     listed = cells.exceptions.indptr
-    if cells.beta == 1 and cells.usual and listed[i] == listed[i + 1]:
-        _plain_kl_sums(cells, i, own)
-    else:
-        _any_sums(cells, i, own)
-
-
-@inlined
-def _plain_kl_sums(cells: Cells, i: int, own: TermBuffers) -> None:
-    """The usual case, in one piece of code without a call."""
     indptr, indices, values, _ = cells.positive
-    floor = values.dtype.type(cells.floor)
-    per_unit = values.dtype.type(1 / cells.unit)
-    for start in range(indptr[i], indptr[i + 1], CHUNK):
-        count = min(CHUNK, indptr[i + 1] - start)
-        ahead = window(indices, start, len(indices) - start)
-        gathered_dots(own.u, own.scaled, cells.other, ahead, count)
-        set_ratios(own.terms, window(values, start, count), per_unit, own.u, floor)
-        _add_here(own.sums, PULL, cells.other, ahead, own.terms, count)
-    for k in range(len(own.other_sum)):
-        own.sums[PUSH, k] = own.other_sum[k]
+    start, stop = indptr[i], indptr[i + 1]
+    if pull and listed[i] == listed[i + 1] and stop + OVERREAD <= len(indices):
+        at, counts = window(indices, start, stop - start), window(values, start, stop - start)
+        call_bound(pull, (own.pulls[row], own.points[row], at, counts))
+        copy(own.pushes[row], own.other_sum)
+    else:
+        _begin(cells, own.points[row], own)
+        _any_sums(cells, i, own)
+        copy(own.pulls[row], own.sums[PULL])
+        copy(own.pushes[row], own.sums[PUSH])
 
 
 @subroutine
@@ -101,9 +101,9 @@ def _any_sums(cells: Cells, i: int, own: TermBuffers) -> None:
 
 
 @subroutine
-def loss_of_vector(cells: Cells, i: int, own: TermBuffers) -> float:
-    """Of vector i's cells at own.point, over unit^beta."""
-    _begin(cells, own)
+def loss_of_vector(cells: Cells, i: int, point: Array, own: TermBuffers) -> float:
+    """Of vector i's cells at this point, over unit^beta."""
+    _begin(cells, point, own)
     beta = cells.beta
     positive = cells.positive
     total = 0.0
@@ -123,11 +123,11 @@ def loss_of_vector(cells: Cells, i: int, own: TermBuffers) -> float:
     return total
 
 
-@inlined
-def _begin(cells: Cells, own: TermBuffers) -> None:
+@subroutine
+def _begin(cells: Cells, point: Array, own: TermBuffers) -> None:
     per_unit = 1 / cells.unit
-    for k in range(len(own.point)):
-        own.scaled[k] = own.point[k] * per_unit
+    for k in range(len(point)):
+        own.scaled[k] = point[k] * per_unit
         own.sums[PULL, k] = 0
         own.sums[PUSH, k] = 0
 
@@ -182,12 +182,7 @@ def _powers(cells: Cells, own: TermBuffers, indices: Array, count: int, power: f
 
 
 @subroutine
-def _add(sums: Array, row: int, other: Array, indices: Array, terms: Array, count: int) -> None:
-    _add_here(sums, row, other, indices, terms, count)
-
-
-@inlined
-def _add_here(sums: Array, row: int, other: Array, at: Array, terms: Array, count: int) -> None:
+def _add(sums: Array, row: int, other: Array, at: Array, terms: Array, count: int) -> None:
     """sums[row] += terms[:count] @ other[at[:count]]. The vectors after those are prefetched."""
     strip = GATHERED * VECTOR_BYTES // other.itemsize
     k = 0

@@ -20,14 +20,17 @@ from sapalm_lib.solver.state import (
 from sapalm_lib.steps import StepRule
 from sapalm_lib.tuned.divergence.terms import Cells, TermBuffers
 from sapalm_lib.tuned.divergence.update import BoxedPenalty, Pace, nesterov, update_vectors
+from sapalm_lib.tuned.factors.overshoot import ROUNDED_UNTIL
 from sapalm_lib.tuned.factors.tiles import Outcome, axis_of, delay_since, publish, written
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.atomics import load
-from sapalm_lib.utils.buffers import add, copy
+from sapalm_lib.utils.buffers import add, copy, copy_columns
 from sapalm_lib.utils.jit import kernel, subroutine
 from sapalm_lib.utils.records import Record
 
 SINCE, MOST = range(2)  # the entries of Method.momentum
+MOST_MOMENTUM = 0.97
+_OVERSHOOT = 0.25  # under full momentum, a third would make the fit oscillate
 
 
 class CountSide(Record):
@@ -39,6 +42,10 @@ class CountSide(Record):
     penalty: BoxedPenalty
     edges: Array  # of its tiles
     tile_sums: Array  # of the vectors in each, which its writer leaves
+    rounded: Array  # the vectors in float32, which it leaves too; or empty
+    # One worker's addresses from pulls.py, for the other factor and for that one rounded; or 0.
+    pull: int = 0
+    rounded_pull: int = 0
 
 
 class Method(Record):
@@ -82,9 +89,14 @@ def work(
         # Gradient, step and prox, one vector after another.
         age = worker.notes[IN_HAND] // groups[2] - method.momentum[SINCE]
         momentum = min(nesterov(age), method.momentum[MOST])
-        pace = Pace(momentum, method.exponent / rule.damping)
+        overshoot = _OVERSHOOT * method.momentum[MOST] if side.cells.beta == 1 else 0.0
+        pace = Pace(momentum, method.exponent / rule.damping, overshoot)
         vectors, trends = side.vectors[start:stop], side.trends[start:stop]
-        measured = update_vectors(side.cells, start, stop, vectors, trends, side.penalty, pace, own)
+        may_round = shared.hook_state[ROUNDED_UNTIL] > 0
+        pull = side.rounded_pull if may_round else side.pull
+        measured = update_vectors(
+            side.cells, start, stop, vectors, trends, side.penalty, pace, own, pull
+        )
         outcome = Outcome(stop - start, method.worth * measured[0], method.worth * measured[1])
 
         # Write.
@@ -92,6 +104,8 @@ def work(
         if method.moves:
             _add_up(own.tile_sum, vectors)
             copy(side.tile_sums[tile], own.tile_sum)
+            if may_round:
+                copy_columns(side.rounded[start:stop], 0, vectors, 0, side.penalty.rank)
             entries = (stop - start) * side.penalty.rank
         delay = delay_since(before, counters, axis)
         publish(shared, axis, tile, outcome, entries)

@@ -9,22 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sapalm_lib.tuned.divergence.terms import (
-    PULL,
-    PUSH,
-    Cells,
-    TermBuffers,
-    loss_of_vector,
-    take_sums,
-)
+from sapalm_lib.tuned.divergence.terms import Cells, TermBuffers, loss_of_vector, take_sums
 from sapalm_lib.utils.arrays import Array
-from sapalm_lib.utils.buffers import clear, copy
-from sapalm_lib.utils.jit import inlined_reduction, kernel, subroutine
+from sapalm_lib.utils.buffers import clear
+from sapalm_lib.utils.jit import inlined_reduction, kernel, reduction, subroutine
 
 # Shares of the loss's mass, for each component.
 _LIFT = 0.03  # to which an entry may jump from zero
 _NEGLIGIBLE = 1e-16  # below which it is zero
 _TINY, _HUGE = 1e-200, 1e100
+
+BATCH = 16  # vectors
+_RATIO, _PUSH, _EACH, _LOWER = range(4)  # the arrays in TermBuffers.steps
 
 _SETTLED = 1e-9  # the violation over the mass, at which a vector alone is solved
 _MOST_UPDATES = 2000
@@ -45,6 +41,7 @@ class Pace(NamedTuple):
 
     momentum: float  # the share of its last relative change by which an entry first moves on
     exponent: float  # of pull / push
+    overshoot: float  # the share of that change by which it then goes further
 
 
 @subroutine
@@ -63,6 +60,7 @@ def update_vectors(
     penalty: BoxedPenalty,
     pace: Pace,
     own: TermBuffers,
+    pull: int,
 ) -> tuple[float, float, float]:
     """Update vectors[:stop - start], which have the cells from start on.
 
@@ -70,64 +68,76 @@ def update_vectors(
     each entry's last change, over the larger of its values before and after.
     """
     violation = descent = mass = 0.0
-    for i in range(start, stop):
-        x, trend = vectors[i - start], trends[i - start]
-        _move_on(own.point, x, trend, pace.momentum)
-        take_sums(cells, i, own)
-        own_mass = _set_ratios(penalty, pace.exponent, own)
-        if own_mass == 0:  # every prediction is zero, so typical cells stand in
-            own_mass = cells.unit * (cells.positive.indptr[i + 1] - cells.positive.indptr[i])
-        # Beyond beta = 2 the pull vanishes with the predictions, and says nothing of a jump's size.
-        measured = _multiply(x, trend, own_mass if cells.beta < 2 else 0.0, penalty, own)
+    for first in range(start, stop, BATCH):
+        # A vector is too short a loop for SIMD, so a batch of them goes entry by entry.
+        rows = slice(first - start, min(first + BATCH, stop) - start)
+        x, trend = vectors[rows].reshape(-1), trends[rows].reshape(-1)
+        _move_on(own.points.reshape(-1), x, trend, pace.momentum)
+        for row in range(rows.stop - rows.start):
+            take_sums(cells, first + row, own, row, pull)
+            mass += _note_mass(cells, first + row, penalty, own, row)
+        _set_ratios(penalty, pace, own, len(x))
+        measured = _multiply(x, trend, penalty.upper, own)
         violation += measured[0]
         descent += max(measured[1], 0.5 * measured[0])
-        mass += own_mass
     return violation, descent, mass
+
+
+@inlined_reduction
+def _note_mass(cells: Cells, i: int, penalty: BoxedPenalty, own: TermBuffers, row: int) -> float:
+    """Give each entry of a vector its share of the mass, and its lower bound. Returns the mass."""
+    mass = 0.0
+    for k in range(penalty.rank):
+        mass += np.float64(own.points[row, k]) * own.pulls[row, k]
+    if mass == 0:  # every prediction is zero, so typical cells stand in
+        mass = cells.unit * (cells.positive.indptr[i + 1] - cells.positive.indptr[i])
+    # Beyond beta = 2 the pull vanishes with the predictions, and says nothing of a jump's size.
+    each = mass / penalty.rank if cells.beta < 2 else 0.0
+    for k in range(own.points.shape[1]):
+        own.steps[_EACH, row, k] = each
+        own.steps[_LOWER, row, k] = penalty.lower if k < penalty.rank else 0.0
+    return mass
 
 
 @inlined_reduction
 def _move_on(point: Array, x: Array, trend: Array, momentum: float) -> None:
     """Extrapolate in proportion, which keeps an entry positive."""
-    for k in range(len(point)):
+    for k in range(len(x)):
         onwards = momentum * min(trend[k], 0.5)
         point[k] = x[k] * (1 + min(onwards, 0.0)) / (1 - max(onwards, 0.0))
 
 
-@inlined_reduction
-def _set_ratios(penalty: BoxedPenalty, exponent: float, own: TermBuffers) -> float:
-    """What each entry is multiplied by, and the push with its penalty. Returns the mass."""
-    point, pulls, pushes = own.point, own.sums[PULL], own.sums[PUSH]
-    ratios, penalized = own.ratios[0], own.ratios[1]
-    mass = 0.0
-    for k in range(len(point)):
-        weighted = np.float64(point[k]) * pulls[k]
-        push = max(pushes[k] + penalty.lam, _TINY)
-        if penalty.mu:  # then the new x solves x (push + mu x) = point pull
-            push = 0.5 * (push + math.sqrt(push * push + 4 * penalty.mu * weighted))
-        penalized[k] = push
-        ratios[k] = min(pulls[k] / push, _HUGE)
-        mass += weighted
-    if exponent != 1:
-        for k in range(penalty.rank):
-            ratios[k] **= exponent
-    return mass
+@reduction
+def _set_ratios(penalty: BoxedPenalty, pace: Pace, own: TermBuffers, count: int) -> None:
+    """What so many entries are multiplied by, and their push with its penalty."""
+    point, pulls, pushes = own.points.reshape(-1), own.pulls.reshape(-1), own.pushes.reshape(-1)
+    ratios, penalized = own.steps[_RATIO].reshape(-1), own.steps[_PUSH].reshape(-1)
+    for k in range(count):
+        penalized[k] = max(pushes[k] + penalty.lam, _TINY)
+    for k in range(count if penalty.mu else 0):  # the new x solves x (push + mu x) = point pull
+        push, weighted = penalized[k], np.float64(point[k]) * pulls[k]
+        penalized[k] = 0.5 * (push + math.sqrt(push * push + 4 * penalty.mu * weighted))
+    for k in range(count):
+        ratio = min(pulls[k] / penalized[k], _HUGE)
+        ratios[k] = ratio * (1 + pace.overshoot * (min(ratio, 2.0) - 1))
+    for k in range(count if pace.exponent != 1 else 0):
+        ratios[k] **= pace.exponent
 
 
-@inlined_reduction
-def _multiply(
-    x: Array, trend: Array, mass: float, penalty: BoxedPenalty, own: TermBuffers
-) -> tuple[float, float]:
+@reduction
+def _multiply(x: Array, trend: Array, upper: float, own: TermBuffers) -> tuple[float, float]:
     """Write the new x. Returns the violation, and the descent by the slope at the point."""
-    point, pulls, ratios, pushes = own.point, own.sums[PULL], own.ratios[0], own.ratios[1]
-    each = mass / penalty.rank
+    point, pulls, steps = own.points.reshape(-1), own.pulls.reshape(-1), own.steps.reshape(4, -1)
+    ratios, pushes, shares, lowers = steps[_RATIO], steps[_PUSH], steps[_EACH], steps[_LOWER]
     violation = descent = 0.0
-    for k in range(len(point)):
+    for k in range(len(x)):
         old, start, ratio, push = np.float64(x[k]), np.float64(point[k]), ratios[k], pushes[k]
+        each = shares[k]
         # A product alone could never leave zero, so an entry that should grow may also jump.
         lift = min(_LIFT * each * max(ratio - 1, 0.0) / max(pulls[k] * ratio, _TINY), _HUGE)
         new = start * ratio
-        new = 0.0 if ratio <= 1 and new * push < _NEGLIGIBLE * each else max(new, lift)
-        new = min(max(new, penalty.lower if k < penalty.rank else 0.0), penalty.upper)
+        is_negligible = (ratio <= 1) & (new * push < _NEGLIGIBLE * each)
+        new = min(max(0.0 if is_negligible else max(new, lift), lowers[k]), upper)
         violation += push * (new - start) ** 2 / max(new, start, _TINY)
         descent += min(pulls[k] - push, push) * (new - old)
         trend[k] = (new - old) / max(new, old, _TINY)
@@ -145,6 +155,7 @@ def solve_vectors(
     exponent: float,
     trend: Array,
     own: TermBuffers,
+    pull: int,
 ) -> None:
     """Update each of these vectors until it has settled, with the other factor held."""
     for i in range(start, stop):
@@ -153,8 +164,8 @@ def solve_vectors(
         x = vectors[i : i + 1]
         clear(trend, trend.shape[1])
         for _ in range(_MOST_UPDATES):
-            pace = Pace(nesterov(age + 1), exponent)
-            violation, _, mass = update_vectors(cells, i, i + 1, x, trend, penalty, pace, own)
+            pace = Pace(nesterov(age + 1), exponent, 0.0)
+            violation, _, mass = update_vectors(cells, i, i + 1, x, trend, penalty, pace, own, pull)
             if not violation > _SETTLED * mass:
                 break
             age = 0 if violation > 2 * before else age + 1  # the momentum has carried it too far
@@ -166,6 +177,5 @@ def loss_of_vectors(cells: Cells, vectors: Array, start: int, stop: int, own: Te
     """Of these vectors' cells, over unit^beta."""
     total = 0.0
     for i in range(start, stop):
-        copy(own.point, vectors[i])
-        total += loss_of_vector(cells, i, own)
+        total += loss_of_vector(cells, i, vectors[i], own)
     return total

@@ -8,14 +8,23 @@ import numpy as np
 
 from sapalm_lib.prox.base import VERTEX
 from sapalm_lib.solver.driver import NEVER, Fallback, Pause, Run
-from sapalm_lib.solver.workers import Plan, Stop
-from sapalm_lib.steps import StepRule
+from sapalm_lib.solver.workers import Mode, Plan, Stop
+from sapalm_lib.steps import ADAPTIVE
 from sapalm_lib.tuned.factors import overshoot
 from sapalm_lib.tuned.factors.layout import Layout
-from sapalm_lib.tuned.factors.overshoot import MOST_OVERSHOOT, OVERSHOOT
+from sapalm_lib.tuned.factors.overshoot import MOST_OVERSHOOT, OVERSHOOT, ROUNDED_UNTIL
 from sapalm_lib.tuned.factors.refinement import ComponentMoves
 
 _CHECK_FROM = 27  # the epoch from which a look at the objective costs little beside the work
+
+
+def overshoots(layout: Layout, plan: Plan) -> bool:
+    """That pays only if the factors take turns, and is not what a stated step asks for."""
+    is_usual = plan.schedule in ("sweep", "synchronous") and plan.step in (1, ADAPTIVE)
+    # Without it, k-means is Lloyd's algorithm and ends exactly.
+    is_kmeans = any(reg.scope == VERTEX for reg in layout.model.regs)
+    is_accelerated = plan.mode is Mode.ACCELERATED and not layout.is_multiplicative
+    return is_accelerated and is_usual and not is_kmeans
 
 
 class Acceleration(Pause):
@@ -29,14 +38,10 @@ class Acceleration(Pause):
         self._layout = layout
         self._threads = plan.threads_for(layout.work)
         self._moves = ComponentMoves(layout, rng, self._threads)
-        self._overshoot = run.workers.shared.hook_state
+        self._overshoot = run.workers.shared.hook_state[:ROUNDED_UNTIL]
         self._workers_race = plan.threads > 1 and plan.schedule == "sweep"
         self._fallback = Fallback(run.x.copy() if self._workers_race else run.x[:0])
-        # Overshoot pays only if the factors take turns, and is not what a stated step asks for.
-        is_usual = plan.schedule in ("sweep", "synchronous") and run.stated_rule == StepRule()
-        # Without it, k-means is Lloyd's algorithm and ends exactly.
-        is_kmeans = any(reg.scope == VERTEX for reg in layout.model.regs)
-        if is_usual and not (is_kmeans or layout.is_multiplicative):
+        if overshoots(layout, plan):
             rounding = 20 * float(np.finfo(layout.dtype).eps) * layout.norm
             overshoot.allow(run.workers.shared, rounding)
 
@@ -71,6 +76,8 @@ class Acceleration(Pause):
         run, fallback = self._run, self._fallback
         is_due = run.epoch >= _CHECK_FROM or run.stop is Stop.SUSPICIOUS
         if not (is_due and self._workers_race and self._overshoot[MOST_OVERSHOOT]):
+            return 0.0
+        if not (any(run.workers.delays()) or run.stop is Stop.SUSPICIOUS):  # no read was stale
             return 0.0
         if math.isnan(fallback.sound_objective):
             fallback.sound_objective = self._layout.value(fallback.sound, self._threads)

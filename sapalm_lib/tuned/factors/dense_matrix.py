@@ -9,15 +9,22 @@ from sapalm_lib.inputs.moments import Moments, moments_of
 from sapalm_lib.losses.for_numbers import squared
 from sapalm_lib.tuned.factors.matrix import Matrix, check_typical_size
 from sapalm_lib.tuned.simd.products import Products, products_for
-from sapalm_lib.utils import parallel
+from sapalm_lib.utils import memory, parallel
 from sapalm_lib.utils.arrays import Array, read_only
-from sapalm_lib.utils.buffers import clear, scratch
+from sapalm_lib.utils.buffers import aligned, clear, scratch
 from sapalm_lib.utils.calls import call
 from sapalm_lib.utils.jit import kernel, reduction, subroutine
+from sapalm_lib.utils.lazy import cached_property
 from sapalm_lib.utils.parallel import MOST_WORK
 
 _FAST_TILE = 128  # columns; below this, reading the other factor is a large part of a tile's cost
-_NARROWEST = 16  # and below this it is nearly all of it, so more workers would not help
+_WIDE_TILE = 256  # and from this on, with two more for each component, it is a small part
+_NARROWEST = 16  # below this it is nearly all of it, so more workers would not help
+_LARGE = 2**19  # cells; a smaller matrix spends its time elsewhere than in its products
+_LEAST_EXPANDED = 1e-3  # a loss of this share of the squares keeps 12 digits of an expansion
+# Of a matrix whose products may be made in float32.
+_LEAST_SPREAD = 0.02  # as a share of its norm
+_WIDEST_RANGE = 1e3
 
 
 class DenseCells(NamedTuple):
@@ -38,6 +45,23 @@ class DenseMatrix(Matrix):
     @property
     def cost(self) -> float:
         return float(self._stored.size)
+
+    @cached_property
+    def rounded(self) -> "DenseMatrix | None":
+        """A copy in float32, whose products take half the time, if that is safe and pays."""
+        stored = self._stored
+        size = math.sqrt(self.moments.squares)  # with any shift left in
+        is_held = _LEAST_SPREAD * size < self.spread and 1e-12 < self.typical_size < 1e12
+        if stored.dtype == np.float32 or stored.size < _LARGE or not is_held:
+            return None
+        if _has_wide_range(stored) or not memory.has_room(2 * stored.nbytes):
+            return None
+        cells = aligned(stored.shape, np.dtype(np.float32), np.empty)
+        parallel.in_pieces(
+            lambda piece: np.copyto(cells[piece], stored[piece]), len(cells), 16 * len(cells.T)
+        )
+        copy = DenseMatrix(cells.T if self._transposed else cells, self.moments)
+        return copy if self.shift is None else Matrix.minus(copy, self.shift)
 
     def check_size(self) -> None:
         """Refuse cells whose products would leave the range of their floats."""
@@ -68,6 +92,7 @@ class DenseMatrix(Matrix):
             return np.array([*range(0, size, widest), size], np.int64)
         # Every worker gets as many equal tiles as the others, so that none of them stands idle.
         each = max(min(round(size / threads / _FAST_TILE), 8), 1)
+        each = min(each, max(round(size / threads / (_WIDE_TILE + 2 * rank)), 2))
         each = max(each, math.ceil(size / threads / widest))
         tiles = min(each * threads, max(math.ceil(size / min(_NARROWEST, widest)), 2))
         lines = np.linspace(0, math.ceil(size / 8), tiles + 1).round()
@@ -92,7 +117,7 @@ class DenseMatrix(Matrix):
         padded = scratch(len(F), F.shape[1], self.dtype)
         padded[:, : F.shape[1]] = F
         cells = self.cells(axis)
-        products = products_for(self.dtype)
+        products = products_for(self.dtype, len(F), threads)
 
         def job(start: int, stop: int) -> None:
             _multiply(out, padded, cells, start, stop, products)
@@ -100,6 +125,11 @@ class DenseMatrix(Matrix):
         parallel.over_ranges(job, self.shape[axis], self._widest_tile(axis, len(F)), threads)
 
     def loss(self, X: Array, Y: Array, threads: int) -> float:
+        is_thin = 8 * len(X) < min(self.shape)  # so that the product is most of the work
+        if self.dtype == np.float64 and self._stored.size >= _LARGE and is_thin:
+            loss = self.expanded_loss(X, Y, int(self.shape[1] < self.shape[0]), threads)
+            if _LEAST_EXPANDED * self.moments.squares < loss < math.inf:
+                return loss
         if self.shift is not None:  # one more component predicts it
             centre = self.centre(0)
             X = np.vstack([X, centre.own])
@@ -117,6 +147,15 @@ class DenseMatrix(Matrix):
 
         rows = max(12, int(min(2**19 / Y.shape[1], MOST_WORK / Y.size)))
         return sum(parallel.over_ranges(job, len(Xt), rows, threads))
+
+
+def _has_wide_range(A: Array) -> bool:
+    """Whether rounding some rows or columns of a sample would hide most of the others."""
+    sample = abs(A[:: len(A) // 200 + 1, :: A.shape[1] // 200 + 1])
+    return any(
+        sizes.any() and sizes.max() > _WIDEST_RANGE * np.median(sizes[sizes > 0])
+        for sizes in (sample.max(axis=0), sample.max(axis=1))
+    )
 
 
 @subroutine

@@ -30,6 +30,7 @@ class Layout(ABC):
     curvature = 1.0  # about the largest second derivative of a cell's weighted loss
     shares_reads = False  # whether workers save much by reading a factor that nobody writes
     is_multiplicative = False  # whether its updates are; they neither overshoot nor end at zero
+    improves_svd = False  # whether the start of an accelerated fit is "svd", but quicker or better
     decoder: ColumnLosses | None = None  # unless every prediction stands for itself
 
     @abstractmethod
@@ -72,6 +73,10 @@ class Layout(ABC):
     @abstractmethod
     def residual(self, x: Array, count: int, rng: np.random.Generator, threads: int) -> Triplets:
         """The leading triplets of what x leaves unexplained."""
+
+    def rounded_squares(self, plan: Plan) -> float:
+        """If those workers can make products in float32, the sum of the cells' squares; or 0."""
+        return 0.0
 
     def best_offsets(self, X: Array, Y: Array, threads: int) -> Offsets | None:
         """Those that suit these factors best, if the model has any."""

@@ -51,6 +51,11 @@ class Matrix(ABC):
         return self.norm / math.sqrt(math.prod(self.shape))
 
     @property
+    def rounded(self) -> "Matrix | None":
+        """A stand-in whose products are faster, and have fewer digits."""
+        return None
+
+    @property
     @abstractmethod
     def cost(self) -> float:
         """About how many multiply-adds a product takes for each component."""
@@ -78,6 +83,14 @@ class Matrix(ABC):
             parallel.in_pieces(subtract, size, 20 * len(F))
         return out[:, :size]
 
+    def expanded_loss(self, X: Array, Y: Array, axis: int, threads: int) -> float:
+        """The loss from one product, by expanding the square. Near an exact fit, digits cancel."""
+        own, other = (X, Y) if axis == 0 else (Y, X)
+        with parallel.serial_blas(), np.errstate(over="ignore", invalid="ignore"):
+            cross = wide.inner(self.multiply(other, axis, threads), own).trace()
+            total = self.norm**2 - 2 * cross + np.vdot(wide.inner(X, X), wide.inner(Y, Y))
+        return 0.5 * max(float(total), 0.0)
+
     def centre(self, axis: int) -> Centre:
         """The shift, as the factor along this axis sees it."""
         if self.shift is None:
@@ -88,6 +101,7 @@ class Matrix(ABC):
     def minus(self, shift: Array) -> Self:
         """This matrix less a number for each column, which is subtracted inside its products."""
         shifted = copy.copy(self)
+        vars(shifted).pop("rounded", None)
         shifted.shift = shift.astype(self.dtype)
         shifted.norm = self._norm_without(shift)
         return shifted

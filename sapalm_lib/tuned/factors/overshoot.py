@@ -7,19 +7,25 @@ from sapalm_lib.utils import jit
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.jit import kernel
 
-# Entries of SharedState.hook_state. They stay 0 in a fit that does not ``allow`` overshoot.
+# Entries of SharedState.hook_state. The overshoot stays 0 in a fit that does not ``allow`` it.
 OVERSHOOT = 0
 MOST_OVERSHOOT = 1
 _ROUNDING = 2  # the root of the violation that rounding alone could cause
 _PREVIOUS = 3  # that root in the last epoch
+ROUNDED_UNTIL = 4  # that root, down to which products may be in float32; 0 from then on
 
 _MOST = 0.9
 _SIGNATURE = numba.void(numba.float64[::1], numba.float64)
 
 
-def allow(shared: SharedState, rounding: float) -> None:
-    """Have the worker that completes an epoch set the overshoot of the next."""
+def install(shared: SharedState) -> None:
+    """Have the worker that completes an epoch set the overshoot and the precision of the next."""
     shared.counters[HOOK] = jit.address(_adapt, _SIGNATURE)
+
+
+def allow(shared: SharedState, rounding: float) -> None:
+    """Let there be overshoot."""
+    install(shared)
     shared.hook_state[MOST_OVERSHOOT] = _MOST
     shared.hook_state[_ROUNDING] = rounding
 
@@ -38,3 +44,5 @@ def _adapt(state: Array, violation: float) -> None:
     else:
         state[OVERSHOOT] = max(1 - 1.15 * (1 - overshoot), 0.0)
     state[_PREVIOUS] = violation
+    if not violation > state[ROUNDED_UNTIL]:
+        state[ROUNDED_UNTIL] = 0

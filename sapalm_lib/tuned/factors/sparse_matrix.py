@@ -11,10 +11,11 @@ import numpy as np
 from sapalm_lib.inputs import compressed
 from sapalm_lib.inputs.compressed import Compressed
 from sapalm_lib.inputs.moments import Moments, moments_of
+from sapalm_lib.tuned.factors.dense_matrix import DenseMatrix
 from sapalm_lib.tuned.factors.matrix import Matrix, check_typical_size
 from sapalm_lib.tuned.factors.minibatch import is_whole
 from sapalm_lib.tuned.simd.product_loops import GATHERED, add_gathered
-from sapalm_lib.utils import parallel, wide
+from sapalm_lib.utils import parallel
 from sapalm_lib.utils.arrays import Array, Sparse
 from sapalm_lib.utils.buffers import aligned, first_at_least
 from sapalm_lib.utils.emitter import VECTOR_BYTES, padded
@@ -28,8 +29,12 @@ CELL_COST = 8  # a stored cell takes about as long as this many dense ones
 class SparseMatrix(Matrix):
     """Canonical CSR or CSC, used in place. A copy in the other order is made once it is needed."""
 
-    def __init__(self, A: Sparse, moments: Moments | None = None) -> None:
+    def __init__(
+        self, A: Sparse, moments: Moments | None = None, dense: Array | None = None
+    ) -> None:
+        """dense has the same cells, if they are at hand in that form."""
         self._A = A
+        self._dense = dense
         self._given_axis = 0 if A.format == "csr" else 1
         self._given = compressed.as_stored(A)
         super().__init__(A.shape, A.dtype, moments or moments_of(A))
@@ -37,6 +42,11 @@ class SparseMatrix(Matrix):
     @property
     def cost(self) -> float:
         return float(CELL_COST * (self._A.nnz + sum(self.shape)))
+
+    @property
+    def values(self) -> Array:
+        """Those of the stored cells."""
+        return self._given.values
 
     def check_size(self) -> None:
         """Refuse cells whose products would leave the range of their floats."""
@@ -78,13 +88,12 @@ class SparseMatrix(Matrix):
         parallel.over_ranges(job, len(edges) - 1, 1, threads)
 
     def loss(self, X: Array, Y: Array, threads: int) -> float:
-        # Visiting the zeros would cost rows x columns, so the square is expanded.
-        axis = self._given_axis
-        own, other = (X, Y) if axis == 0 else (Y, X)
-        with parallel.serial_blas(), np.errstate(over="ignore", invalid="ignore"):
-            cross = wide.inner(self.multiply(other, axis, threads), own).trace()
-            total = self.norm**2 - 2 * cross + np.vdot(wide.inner(X, X), wide.inner(Y, Y))
-        return 0.5 * max(float(total), 0.0)
+        loss = self.expanded_loss(X, Y, self._given_axis, threads)  # which visits no zeros
+        has_cancelled = loss < 100 * math.sqrt(np.finfo(self.dtype).eps) * self.moments.squares
+        if has_cancelled and self._dense is not None:
+            dense = DenseMatrix(self._dense, self.moments)
+            return (dense if self.shift is None else dense.minus(self.shift)).loss(X, Y, threads)
+        return loss
 
     @cached_property
     def _other_order(self) -> Compressed:

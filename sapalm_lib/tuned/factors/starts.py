@@ -8,7 +8,7 @@ from sapalm_lib.prox import Simplex
 from sapalm_lib.prox.base import COMPONENT, ENTRY, VECTOR
 from sapalm_lib.tuned.factors.matrix import Matrix
 from sapalm_lib.tuned.factors.model import Model, Regularizers
-from sapalm_lib.tuned.factors.svd import Operator, Triplets, leading_singular
+from sapalm_lib.tuned.factors.svd import Operator, Triplets, leading_singular, rough_singular
 from sapalm_lib.utils import parallel, wide
 from sapalm_lib.utils.arrays import Array
 
@@ -49,13 +49,15 @@ def near_zero(
     return [draw.T for draw in draws]
 
 
-def from_svd(matrix: Operator, model: Model, rng: np.random.Generator, threads: int) -> list[Array]:
+def from_svd(
+    matrix: Operator, model: Model, rng: np.random.Generator, threads: int, may_round: bool = False
+) -> list[Array]:
     """The leading singular pairs, fitted to the constraints. For nonnegative factors, NNDSVD.
 
     Components that the SVD cannot supply are random.
     """
     shape, size, dtype = matrix.shape, matrix.typical_size, matrix.dtype
-    triplets = leading_singular(matrix, model.rank, rng, threads)
+    triplets = (rough_singular if may_round else leading_singular)(matrix, model.rank, rng, threads)
     del matrix  # which frees one that was made for this start alone
     return from_triplets(triplets, shape, size, dtype, model, rng)
 
@@ -82,7 +84,7 @@ def varimax(matrix: Matrix, rank: int, rng: np.random.Generator, threads: int) -
 
     The largest component comes first.
     """
-    U, values, V = leading_singular(matrix, rank, rng, threads)
+    U, values, V = rough_singular(matrix, rank, rng, threads)
     loadings = values[:, None] / (matrix.norm or 1) * V
     found = len(values)
     turn = np.eye(found)

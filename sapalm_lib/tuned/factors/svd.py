@@ -76,6 +76,17 @@ def leading_singular(
     return Triplets(U[:count], values[:count], V[:count])
 
 
+def rough_singular(
+    matrix: Operator, count: int, rng: np.random.Generator, threads: int
+) -> Triplets:
+    """The same from a rounded copy, if the matrix has one in which all of them stand out."""
+    if rounded := getattr(matrix, "rounded", None):
+        triplets = leading_singular(rounded, count, rng, threads)
+        if len(triplets.values) == count:
+            return Triplets(*(part.astype(np.float64) for part in triplets))
+    return leading_singular(matrix, count, rng, threads)
+
+
 def _orthonormal(F: Array) -> Array:
     """Rows that span those of F. Where it is accurate, the Gram matrix is far faster than QR."""
     gram = wide.inner(F, F)

@@ -17,6 +17,7 @@ WIDTH = 4 if HAS_32_REGISTERS else 2
 STRIP_BYTES = WIDTH * VECTOR_BYTES
 STRIP_LINES = -(-STRIP_BYTES // 64) + 1  # a row of a strip seldom starts on a cache line
 OVERRUN = 4 * VECTOR_BYTES  # four sums at once hide the latency of each
+ROWS = 3  # of G x at once, so that each number of x that is loaded serves three sums
 GATHERED = 8  # vectors of sums in a sparse product
 _AHEAD = 64  # cells between a prefetch and its use
 DOTS = 4  # cells whose dots are summed across the lanes together
@@ -86,18 +87,25 @@ def add_dots(e: Emitter, out: Operand, F: Operand, B: Operand, hint: Value) -> N
 
 @instructions()
 def combine_rows(
-    e: Emitter, out: Operand, row: Value, g: Operand, B: Operand, start: Value, stop: Value
+    e: Emitter, out: Operand, G: Operand, B: Operand, start: Value, stop: Value
 ) -> None:
-    """out[row, start:stop] = g[:len(B)] @ B[:, start:stop]. It runs on for up to OVERRUN bytes."""
+    """out[:len(G), start:stop] = G[:, :len(B)] @ B[:, start:stop], for at most ROWS rows of G.
+
+    It runs on for up to OVERRUN bytes.
+    """
     builder = e.builder
     strip = I64(OVERRUN // e.itemsize)
-    with cgutils.for_range_slice(builder, start, stop, strip) as (first, _):
-        sums = e.sums(1, OVERRUN // VECTOR_BYTES)
-        starts = [builder.add(first, I64(b * e.lanes)) for b in range(len(sums[0]))]
-        with e.loop(B.length) as t:
-            e.accumulate(sums, [e.splat(g[t])], [e.load(B.at(t, j)) for j in starts])
-        for total, j in zip(sums[0], starts, strict=True):
-            e.store(out.at(row, j), builder.load(total), None)
+    for rows in e.cases(G.length, ROWS):
+        with cgutils.for_range_slice(builder, start, stop, strip) as (first, _):
+            sums = e.sums(rows, OVERRUN // VECTOR_BYTES)
+            starts = [builder.add(first, I64(b * e.lanes)) for b in range(len(sums[0]))]
+            with e.loop(B.length) as t:
+                left = [e.splat(builder.load(G.at(a, t))) for a in range(rows)]
+                for b, j in enumerate(starts):  # so that one register is enough for B
+                    e.accumulate([[row[b]] for row in sums], left, [e.load(B.at(t, j))])
+            for a, row in enumerate(sums):
+                for total, j in zip(row, starts, strict=True):
+                    e.store(out.at(a, j), builder.load(total), None)
 
 
 @instructions()
@@ -146,20 +154,3 @@ def gathered_dots(
         totals = e.totals([builder.load(cell) for cell in sums[0]])
         place = builder.bitcast(out.at(first), totals.type.as_pointer())
         builder.store(totals, place, align=e.itemsize)
-
-
-@instructions()
-def set_ratios(
-    e: Emitter, out: Operand, a: Operand, scale: Value, u: Operand, floor: Value
-) -> None:
-    """out = scale a / max(u, floor), for as many as a has. out and u run on to whole vectors.
-
-    The compiler's own loop would leave most of a short row to scalar code.
-    """
-    builder = e.builder
-    least = e.splat(floor)
-    with cgutils.for_range_slice(builder, I64(0), a.length, I64(e.lanes)) as (t, _):
-        above = builder.fmul(e.load(a.at(t), e.mask(t, a.length)), e.splat(scale))
-        below = e.load(u.at(t))
-        below = builder.select(builder.fcmp_ordered(">", below, least), below, least)
-        e.store(out.at(t), builder.fdiv(above, below), None)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
+from sapalm_lib.tuned.simd import blas
 from sapalm_lib.tuned.simd.product_loops import (
     HEIGHT,
     STRIP_BYTES,
@@ -28,6 +29,8 @@ _THIN = 4  # up to this many blocks of components, memory is the limit rather th
 # serves only two rows of B, so F's block must be short enough to stay in the first-level cache.
 # A band is the rows of B that this block then serves, with few components and with many.
 _DOT_BYTES, _THIN_BAND, _THICK_BAND = (16384, 4, 16) if WIDTH == 4 else (2048, 8, 32)
+_BLAS_FROM = 96  # components
+_MOST_CALLERS = 64  # OpenBLAS has buffers for only so many threads at once
 _SIGNATURES = {
     number.bitwidth // 8: numba.void(*[number[:, :]] * 3)
     for number in (numba.float32, numba.float64)
@@ -39,12 +42,17 @@ class Products(NamedTuple):
 
     plain: int
     transposed: int
+    height: int  # the fewest rows of F that make good use of them
 
 
-def products_for(dtype: np.dtype) -> Products:
-    """Compile or load the products for this float type."""
+def products_for(dtype: np.dtype, rank: int = 1, callers: int = 1) -> Products:
+    """Compile or load the products that suit this float type and so many rows of F."""
     signature = _SIGNATURES[dtype.itemsize]
-    return Products(address(add_product, signature), address(add_product_transposed, signature))
+    if rank >= _BLAS_FROM and callers <= _MOST_CALLERS and blas.is_fast():
+        plain, transposed, height = blas.add_product, blas.add_product_transposed, _BLAS_FROM
+    else:
+        plain, transposed, height = add_product, add_product_transposed, HEIGHT
+    return Products(address(plain, signature), address(transposed, signature), height)
 
 
 @kernel
@@ -55,6 +63,8 @@ def add_product(out: Array, F: Array, B: Array) -> None:
     stride = B.strides[0]
     gap = -(-STRIP_BYTES // (blocks * STRIP_LINES - 1))  # the hints span both ends of a strip
     depth = 64 if blocks <= _THIN else 128  # a strip stays in cache while the components pass
+    if blocks * WIDTH <= 4:  # then memory is the limit, and it serves few rows at once the fastest
+        depth = 16
     for i in range(0, len(B), depth):
         end = i + depth
         # Nothing follows a short piece, and a hint at memory that is not mapped is very slow.
@@ -93,6 +103,6 @@ def add_product_transposed(out: Array, F: Array, B: Array) -> None:
 @subroutine
 def add_lower_gram(products: Products, out: Array, F: Array) -> None:
     """out += F @ F.T, in the lower triangle. Some entries above it change too."""
-    for k in range(0, len(F), HEIGHT):
-        stop = min(k + HEIGHT, len(F))
+    for k in range(0, len(F), products.height):
+        stop = min(k + products.height, len(F))
         call(products.transposed, (out[k:stop, :stop], F[k:stop, :], F[:stop, :]))
