@@ -1,5 +1,6 @@
 """Nonnegative matrix factorization."""
 
+import functools
 import math
 import warnings
 from typing import Self
@@ -23,6 +24,7 @@ from sapalm_lib.utils.arrays import Array
 
 _INITS = ("nndsvd", "nndsvda", "nndsvdar", "random", "custom")
 _BETAS = {"frobenius": 2.0, "kullback-leibler": 1.0, "itakura-saito": 0.0}
+_non_negative = functools.lru_cache(prox.NonNegative)  # each new one is probed for its traits
 
 
 class NMF(LowRank):
@@ -173,8 +175,8 @@ class NMF(LowRank):
         rows, columns = data.shape
         rank, init = self._start(data.shape, W, H)
         alpha_H = self.alpha_W if self.alpha_H == "same" else self.alpha_H
-        reg_w = prox.NonNegative(*self._penalty("alpha_W", self.alpha_W, columns))
-        reg_h = prox.NonNegative(*self._penalty("alpha_H", alpha_H, rows))
+        reg_w = _non_negative(*self._penalty("alpha_W", self.alpha_W, columns))
+        reg_h = _non_negative(*self._penalty("alpha_H", alpha_H, rows))
         if message := free_scale_warning((reg_w, reg_h), "WH", ("alpha_W", "alpha_H"), "0.01"):
             warnings.warn(message, stacklevel=3)
         problem = LowRankProblem(data, choose_layout(data, Model(rank, (reg_w, reg_h), [loss])))
@@ -245,7 +247,7 @@ class NMF(LowRank):
 
     def _weights(self, data: Data, H: Array, near: Array | None = None) -> Array:
         lam, mu = self._penalty("alpha_W", self.alpha_W, H.shape[1])
-        W = nonnegative_rows(data, H, self._loss(), prox.NonNegative(lam, mu), near)
+        W = nonnegative_rows(data, H, self._loss(), _non_negative(lam, mu), near)
         holed = data.rows_with_holes()
         if len(holed):
             remedy = "Raise alpha_W, say to 0.01, or lower n_components."

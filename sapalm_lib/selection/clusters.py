@@ -10,6 +10,7 @@ from sapalm_lib.utils.arrays import Array
 
 _NEIGHBOURS = 0.3  # of the restarts: how many of its nearest neighbours judge a component
 _FAR = 0.5  # their mean distance, between unit vectors, beyond which it is an outlier
+_LEAST = 0.3  # of a cluster's mean, for counts
 
 
 class Recurring(NamedTuple):
@@ -35,12 +36,10 @@ def recurring(restarts: list[Restart], are_counts: bool) -> Recurring:
     is_typical[:rank] = True  # the best fit's, so that no cluster lacks one
     labels = _cluster(points, is_typical, rank)
 
-    # A median would be 0 for a rare word, and so rule out a count that has been seen.
-    centre = np.mean if are_counts else np.median
     centres = []
     for label in range(rank):
         members = components[is_typical & (labels == label)]
-        centres.append(centre(members, axis=0) if len(members) else components[label])
+        centres.append(_centre(members, are_counts) if len(members) else components[label])
     if rank == 1:
         stability = 1 - distances.mean()
     elif len(set(labels)) < rank:  # the data have fewer directions than that
@@ -48,6 +47,12 @@ def recurring(restarts: list[Restart], are_counts: bool) -> Recurring:
     else:
         stability = silhouette_score(distances, labels, metric="precomputed")
     return Recurring(_unit(np.array(centres)), float(stability))
+
+
+def _centre(members: Array, are_counts: bool) -> Array:
+    """The median. For a rare word that would be 0, and so rule out a count that has been seen."""
+    median = np.median(members, axis=0)
+    return np.asarray(np.maximum(median, _LEAST * members.mean(axis=0)) if are_counts else median)
 
 
 def _cluster(points: Array, is_typical: Array, rank: int) -> Array:

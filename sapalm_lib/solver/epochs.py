@@ -10,6 +10,7 @@ from sapalm_lib.solver.state import (
     DONE,
     HOOK,
     IN_HAND,
+    IS_QUIET,
     LEAST_DESCENT,
     LIMIT,
     PAUSED,
@@ -59,9 +60,16 @@ def commit(shared: SharedState, worker: WorkerState, delay: int) -> int:
 
     for i in range(len(totals)):
         worker.totals[i] = totals[i]
+    worker.descents[epoch % len(worker.descents)] = totals.descent
     if worker.notes[COPY_TO]:
         copy_to(worker.notes[COPY_TO], shared.x)
     return epoch
+
+
+@inlined
+def must_report(worker: WorkerState, epoch: int) -> bool:
+    """Whether a kernel returns what ``commit`` has. A call takes longer than a small epoch."""
+    return bool(epoch != PAUSED and not worker.notes[IS_QUIET])
 
 
 @kernel

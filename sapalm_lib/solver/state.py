@@ -51,7 +51,9 @@ CULPRIT = 1  # the block at fault
 INDEX = 2  # the worker's own
 IN_HAND = 3  # its latest ticket
 COPY_TO = 4  # the address of memory for x at the end of an epoch, or 0 if nobody wants that
+IS_QUIET = 5  # whether its kernel may go on past the end of an epoch, without a word to Python
 MOST_RECORDED = 4096
+MOST_UNREPORTED = 256  # epochs
 
 # Entries of WorkerState.ledger.
 PROMISED = 0  # how far the objective would fall if no read were stale, by the descent lemma
@@ -109,6 +111,7 @@ class WorkerState(Record):
     delays: Array  # one for each update since they were last collected
     ledger: Array  # sums over its updates since they were last collected
     totals: Array  # the Totals of the last epoch that it completed
+    descents: Array  # of those that it completed, each at its number modulo MOST_UNREPORTED
 
 
 def new_shared_state(x: Array, blocks: Blocks, schedule: str, scale: float) -> SharedState:
@@ -130,11 +133,12 @@ def new_shared_state(x: Array, blocks: Blocks, schedule: str, scale: float) -> S
 def new_worker_state(index: int) -> WorkerState:
     """In the cyclic schedule, neighbouring workers begin with different groups."""
     return WorkerState(
-        notes=np.array([0, 0, index, 0, 0], np.int64),
+        notes=np.array([0, 0, index, 0, 0, 0], np.int64),
         cycle=np.array([index - 1, 0, 0], np.int64),
         delays=np.empty(MOST_RECORDED, np.int64),
         ledger=aligned((2,), np.dtype(np.float64)),
         totals=np.zeros(3),
+        descents=np.zeros(MOST_UNREPORTED),
     )
 
 

@@ -24,8 +24,7 @@ from sapalm_lib.solver.waits import take_ticket
 from sapalm_lib.solver.workers import EpochReport, Overlap, Stop, Watcher, Workers
 from sapalm_lib.steps import StepRule, workers_at_once
 from sapalm_lib.utils import jit, parallel, subnormals, topology
-from sapalm_lib.utils.arrays import Array
-from sapalm_lib.utils.buffers import address_of
+from sapalm_lib.utils.arrays import Array, address_of
 from sapalm_lib.utils.clock import updates_per_call
 from sapalm_lib.utils.lazy import cached_property
 from sapalm_lib.utils.waiting import AWAKE
@@ -42,6 +41,7 @@ class Worker:
         self.own = own
         self.rng = rng
         self.iterate: Array | None = None  # its copy of x, from the last epoch that it completed
+        self.reported = 0  # the last epoch of which it has told
         self._delays: Counter[int] = Counter()
         self._updates = 1  # in one call; an update may take any time
         self._current_mode = jit.direct(subnormals.current_mode)
@@ -66,7 +66,8 @@ class Worker:
         if outcome != state.EXHAUSTED:
             made = own.notes.item(state.RECORDED) - before
             wanted = updates_per_call(made, time.perf_counter() - called)
-            self._updates = min(wanted, len(own.delays) // 2)
+            most = min(len(own.delays) // 2, state.MOST_UNREPORTED * shared.measures.shape[1])
+            self._updates = min(wanted, most)
         return outcome
 
     def copy_into(self, memory: Array) -> None:
@@ -108,6 +109,7 @@ class ThreadWorkers(Workers):
         useful = min(len(kernels), shared.blocks.most_workers) if is_free else len(kernels)
         self.overlap = Overlap(useful - 1, can_end=is_free)
         self._stationarity = math.nan
+        self._is_quiet = False
         self._virtual = None
         if timing:
             states = [worker.own for worker in self.members]
@@ -138,6 +140,9 @@ class ThreadWorkers(Workers):
         if self._virtual:
             self._virtual.set_going(count)
             count = 1
+        self._is_quiet = len(self.members) == 1 and not (self._virtual or watcher.wants_iterates)
+        self.members[0].own.notes[state.IS_QUIET] = self._is_quiet
+        self.members[0].reported = counters.item(state.CLOSED)
         for worker in self.members[:count]:
             if watcher.wants_iterates and worker.iterate is None:
                 worker.copy_into(np.empty_like(self.shared.x))
@@ -172,11 +177,12 @@ class ThreadWorkers(Workers):
     def _step(self, worker: Worker, rule: StepRule, watcher: Watcher, deadline: float) -> bool:
         """One call of a worker's kernel, and the bookkeeping after it. False ends its thread."""
         outcome = worker.call_kernel(self.shared, rule)
+        seconds = self.clock.seconds
+        epoch = self.shared.counters.item(state.CLOSED) if self._is_quiet else outcome
+        if epoch > (worker.reported if self._is_quiet else 0):
+            self._report_epoch(worker, epoch, seconds, watcher)
         if outcome == state.EXHAUSTED:
             return False
-        seconds = self.clock.seconds
-        if outcome != state.PAUSED:
-            self._report_epoch(worker, outcome, seconds, watcher)
         if seconds >= deadline:
             self.stop(Stop.MAX_SECONDS)
         if worker is self.members[0]:
@@ -192,7 +198,10 @@ class ThreadWorkers(Workers):
         totals = Totals(*worker.own.totals.tolist())
         self._stationarity = totals.stationarity
         self._note_ticks(epoch)
-        report = EpochReport(epoch, seconds, totals, worker.iterate)
+        unreported = range(worker.reported + 1, epoch) if self._is_quiet else ()
+        earlier = {one: worker.own.descents.item(one % state.MOST_UNREPORTED) for one in unreported}
+        worker.reported = epoch
+        report = EpochReport(epoch, seconds, totals, worker.iterate, earlier_descents=earlier)
         fresh = self._bookkeeping.take(watcher.epoch_ended, report)
         if fresh is not None:
             worker.copy_into(fresh)

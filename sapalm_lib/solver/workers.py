@@ -4,7 +4,7 @@ import enum
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,6 +86,7 @@ class EpochReport(NamedTuple):
     totals: Totals
     x: Array | None  # a copy of the iterate, if the workers have one
     objective: float | None = None  # if they know it
+    earlier_descents: Mapping[int, float] = {}  # of any epochs since the last report
 
 
 class Watcher:

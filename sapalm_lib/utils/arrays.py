@@ -1,5 +1,6 @@
 """The types of arrays, and small things that NumPy lacks."""
 
+import ctypes
 from typing import IO, Any, TypeAlias
 
 import numpy as np
@@ -29,3 +30,8 @@ def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     else:
         shape, _, dtype = np.lib.format.read_array_header_2_0(file)
     return shape, dtype
+
+
+def address_of(array: Array) -> int:
+    """Of its first entry, as NumPy's C interface finds it. ``array.ctypes`` takes far longer."""
+    return ctypes.c_ssize_t.from_address(id(array) + object.__basicsize__).value

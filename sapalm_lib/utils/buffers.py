@@ -1,6 +1,5 @@
 """Memory that starts on a cache line, and loops over it that allocate nothing."""
 
-import ctypes
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +8,7 @@ import numba
 import numpy as np
 from numba.core import cgutils
 
-from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.arrays import Array, address_of
 from sapalm_lib.utils.emitter import Emitter, Operand, Value, instructions
 from sapalm_lib.utils.jit import inlined, inlined_reduction, reduction, subroutine
 
@@ -28,12 +27,7 @@ def aligned(shape: tuple[int, ...], dtype: np.dtype, allocate: Allocator = np.ze
     size = math.prod(shape)
     buffer = allocate(size + 128 // dtype.itemsize, dtype)
     start = -address_of(buffer) % 64 // dtype.itemsize
-    return np.asarray(buffer[start : start + size]).reshape(shape)
-
-
-def address_of(array: Array) -> int:
-    """Of its first entry. ``array.ctypes.data`` would take five times as long."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    return buffer[start : start + size].reshape(shape)
 
 
 @instructions()

@@ -1,5 +1,6 @@
 """Letting Ctrl-C wait for a change that must be made whole."""
 
+import _signal  # type: ignore[import-not-found]  # signal's wrappers take 30 times as long
 import math
 import os
 import signal
@@ -34,7 +35,7 @@ def _handler() -> Handler | None:
     """The function that hears Ctrl-C, if that can interrupt this thread."""
     if threading.current_thread() is not threading.main_thread():
         return None
-    handler = signal.getsignal(signal.SIGINT)
+    handler = _signal.getsignal(signal.SIGINT)
     return handler if callable(handler) else None
 
 
@@ -47,10 +48,10 @@ def postponed(most: float = math.inf) -> Iterator[None]:
         return
     waiting = _Waiting(handler, most)
     try:
-        signal.signal(signal.SIGINT, waiting)
+        _signal.signal(signal.SIGINT, waiting)
         yield
     finally:
-        signal.signal(signal.SIGINT, handler)
+        _signal.signal(signal.SIGINT, handler)
         waiting.pass_on()
 
 
@@ -62,8 +63,8 @@ def admit() -> None:
 
 def _stop_waiting() -> None:
     """A forked process would never reach the end of the block."""
-    while isinstance(waiting := signal.getsignal(signal.SIGINT), _Waiting):
-        signal.signal(signal.SIGINT, waiting.handler)
+    while isinstance(waiting := _signal.getsignal(signal.SIGINT), _Waiting):
+        _signal.signal(signal.SIGINT, waiting.handler)
 
 
 if hasattr(os, "register_at_fork"):

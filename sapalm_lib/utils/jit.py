@@ -103,7 +103,8 @@ def _dispatcher(function: Any) -> Any:
 
 def _known(dispatcher: Any) -> dict[Hashable, Any]:
     """Its addresses and entry points so far, which go when it does."""
-    return cast(dict[Hashable, Any], vars(dispatcher).setdefault("known_to_sapalm_lib", {}))
+    known: dict[Hashable, Any] = vars(dispatcher).setdefault("known_to_sapalm_lib", {})
+    return known
 
 
 def _drop_stale_code() -> None:
@@ -248,7 +249,7 @@ def address(function: object, signature: Signature) -> int:
     """
     dispatcher = _dispatcher(function)
     known = _known(dispatcher)
-    key = tuple(kind.name for kind in signature.args)
+    key = tuple([kind.name for kind in signature.args])
     if key not in known:
         if signature.args not in dispatcher.overloads:
             dispatcher.compile(signature)

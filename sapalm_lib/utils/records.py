@@ -6,7 +6,6 @@ by Python, and a kernel loads a field where it uses it.
 """
 
 import array
-import ctypes
 import dataclasses
 import hashlib
 import itertools
@@ -29,6 +28,7 @@ from numba.extending import (
 )
 
 from sapalm_lib.utils import generators
+from sapalm_lib.utils.arrays import address_of
 
 _C_ORDER, _F_ORDER, _USABLE = 0x1, 0x2, 0x500  # an array's flags; the last is aligned and writable
 _MARGIN = [0] * 8  # words that keep whatever others write off a record's cache lines
@@ -110,9 +110,7 @@ def kind_of(value: object) -> Hashable:
 def _lay_out(value: Any, words: list[int]) -> Hashable:
     """Append its words, and return its kind."""
     if isinstance(value, np.ndarray):
-        # As NumPy's C interface finds it. value.ctypes.data would take five times as long.
-        data = ctypes.c_ssize_t.from_address(id(value) + object.__basicsize__).value
-        words += value.size, data, *value.shape, *value.strides
+        words += value.size, address_of(value), *value.shape, *value.strides
     elif isinstance(value, tuple):
         return type(value), *[_lay_out(item, words) for item in value]
     elif isinstance(value, Record):

@@ -153,6 +153,7 @@ class StopWhenStalled(Stopping):
         self._shared.stopping[LEAST_DESCENT] = self._share * 0.5 * self._shared.scale**2
 
     def epoch_ended(self, report: EpochReport) -> None:
+        self._descents.update(report.earlier_descents)
         self._descents[report.epoch] += report.totals.descent
 
     def take(self) -> None:

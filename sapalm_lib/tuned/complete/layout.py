@@ -54,7 +54,7 @@ class MatrixLayout(Layout, Generic[M]):
     def start(self, name: str | None, rng: np.random.Generator, threads: int) -> list[Array]:
         if name == "random":
             return starts.random(self.shape, self.matrix.typical_size, self.model, rng)
-        return starts.from_svd(self.matrix, self.model, rng, threads, may_round=name is None)
+        return starts.from_svd(self.matrix, self.model, rng, threads, is_rough=name is None)
 
     def filled_matrix(self) -> Matrix:
         return self.matrix

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from sapalm_lib.solver.epochs import commit
+from sapalm_lib.solver.epochs import commit, must_report
 from sapalm_lib.solver.schedules import rule_now, select
 from sapalm_lib.solver.state import ABORT, DONE, EXHAUSTED, PAUSED, SharedState, WorkerState
 from sapalm_lib.steps import StepRule
@@ -79,7 +79,7 @@ def work(
         delay = update_tile(sides, own, shared, read, rng)
 
         epoch = commit(shared, worker, delay)
-        if epoch != PAUSED:
+        if must_report(worker, epoch):
             return epoch
     return PAUSED
 

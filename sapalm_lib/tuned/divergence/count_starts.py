@@ -19,12 +19,17 @@ def random(margins: list[Array], rank: int, rng: np.random.Generator) -> list[Ar
 
 
 def from_svd(
-    matrix: Matrix, margins: list[Array], rank: int, rng: np.random.Generator, threads: int
+    matrix: Matrix,
+    margins: list[Array],
+    rank: int,
+    rng: np.random.Generator,
+    threads: int,
+    is_rough: bool,
 ) -> list[Array]:
     """Half from NNDSVD. The other half is the totals, since a product is slow to leave zero."""
     roots = [np.sqrt(margin) for margin in margins]
     model = Model(rank, (NonNegative(), NonNegative()))
-    patterns = starts.from_svd(_Standardized(matrix, roots), model, rng, threads)
+    patterns = starts.from_svd(_Standardized(matrix, roots), model, rng, threads, is_rough)
     return [
         0.5 * (_as_shares(pattern * root) + _as_shares(margin))
         for pattern, root, margin in zip(patterns, roots, margins, strict=True)
@@ -35,7 +40,7 @@ def nndsvda(
     matrix: Matrix, unit: float, rank: int, rng: np.random.Generator, threads: int
 ) -> list[Array]:
     """NNDSVD with the mean count in place of each zero, as in scikit-learn. A count is unit."""
-    X, Y = starts.from_svd(matrix, Model(rank, (NonNegative(), NonNegative())), rng, threads)
+    X, Y = starts.from_svd(matrix, Model(rank, (NonNegative(), NonNegative())), rng, threads, True)
     lengths = [np.linalg.norm(F.astype(np.float64), axis=1, keepdims=True) for F in (X, Y)]
     split = np.sqrt(lengths[1] / lengths[0])
     fill = min(float(matrix.means.mean()) / unit, _MOST_FILL) * math.sqrt(unit)

@@ -127,8 +127,7 @@ class DivergenceKernels:
 
     def method(self, exponent: float, moves: bool) -> Method:
         """Without momentum, until that is set."""
-        is_quiet = bool(self.load(0)[-1] < 2e6)
-        return Method(np.zeros(2), exponent, self._worth, moves, is_quiet)
+        return Method(np.zeros(2), exponent, self._worth, moves)
 
     def for_workers(self, sides: tuple[CountSide, ...], method: Method, count: int) -> list[Kernel]:
         """So many kernels."""

@@ -103,7 +103,7 @@ class DivergenceLayout(Layout):
         if name == "random":
             factors = count_starts.random(self._margins, rank, rng)
         else:
-            factors = count_starts.from_svd(matrix, self._margins, rank, rng, threads)
+            factors = count_starts.from_svd(matrix, self._margins, rank, rng, threads, not name)
         total = self._margins[0].sum() * math.prod(self.shape) / self.counts.observed
         factors = [math.sqrt(total / rank) * F for F in factors]
         if name or self._beta != 1 or not 0 < len(self.counts.values) <= _FEW_CELLS:

@@ -6,24 +6,15 @@ loss costs O(positive cells x rank).
 
 import numpy as np
 
-from sapalm_lib.solver.epochs import commit
+from sapalm_lib.solver.epochs import commit, must_report
 from sapalm_lib.solver.schedules import select
-from sapalm_lib.solver.state import (
-    COPY_TO,
-    EXHAUSTED,
-    IN_HAND,
-    LIMIT,
-    PAUSED,
-    SharedState,
-    WorkerState,
-)
+from sapalm_lib.solver.state import EXHAUSTED, IN_HAND, PAUSED, SharedState, WorkerState
 from sapalm_lib.steps import StepRule
 from sapalm_lib.tuned.divergence.terms import Cells, TermBuffers
 from sapalm_lib.tuned.divergence.update import BoxedPenalty, Pace, nesterov, update_vectors
 from sapalm_lib.tuned.factors.overshoot import ROUNDED_UNTIL
 from sapalm_lib.tuned.factors.tiles import Outcome, axis_of, delay_since, publish, written
 from sapalm_lib.utils.arrays import Array
-from sapalm_lib.utils.atomics import load
 from sapalm_lib.utils.buffers import add, copy, copy_columns
 from sapalm_lib.utils.jit import kernel, subroutine
 from sapalm_lib.utils.records import Record
@@ -55,7 +46,6 @@ class Method(Record):
     exponent: float  # of a step of 1
     worth: float  # what the measures are multiplied by, since the sums are in the cells' unit
     moves: bool
-    is_quiet: bool  # whether an epoch is so short that reporting each would take most of the time
 
 
 @kernel
@@ -110,8 +100,7 @@ def work(
         delay = delay_since(before, counters, axis)
         publish(shared, axis, tile, outcome, entries)
         epoch = commit(shared, worker, delay)
-        is_last = epoch * groups[2] >= load(counters, LIMIT)
-        if epoch != PAUSED and (is_last or worker.notes[COPY_TO] or not method.is_quiet):
+        if must_report(worker, epoch):
             return epoch
     return PAUSED
 

@@ -21,6 +21,7 @@ _TINY, _HUGE = 1e-200, 1e100
 
 BATCH = 16  # vectors
 _RATIO, _PUSH, _EACH, _LOWER = range(4)  # the arrays in TermBuffers.steps
+_VIOLATION, _DESCENT = _EACH, _LOWER  # which take the places of those
 
 _SETTLED = 1e-9  # the violation over the mass, at which a vector alone is solved
 _MOST_UPDATES = 2000
@@ -77,9 +78,11 @@ def update_vectors(
             take_sums(cells, first + row, own, row, pull)
             mass += _note_mass(cells, first + row, penalty, own, row)
         _set_ratios(penalty, pace, own, len(x))
-        measured = _multiply(x, trend, penalty.upper, own)
-        violation += measured[0]
-        descent += max(measured[1], 0.5 * measured[0])
+        _multiply(x, trend, penalty.upper, own)
+        for row in range(rows.stop - rows.start):
+            own_violation, own_descent = _measures(own, row)
+            violation += own_violation
+            descent += max(own_descent, 0.5 * own_violation)
     return violation, descent, mass
 
 
@@ -125,11 +128,10 @@ def _set_ratios(penalty: BoxedPenalty, pace: Pace, own: TermBuffers, count: int)
 
 
 @reduction
-def _multiply(x: Array, trend: Array, upper: float, own: TermBuffers) -> tuple[float, float]:
-    """Write the new x. Returns the violation, and the descent by the slope at the point."""
+def _multiply(x: Array, trend: Array, upper: float, own: TermBuffers) -> None:
+    """Write the new x, and note the violations, and the descents by the slope at the point."""
     point, pulls, steps = own.points.reshape(-1), own.pulls.reshape(-1), own.steps.reshape(4, -1)
     ratios, pushes, shares, lowers = steps[_RATIO], steps[_PUSH], steps[_EACH], steps[_LOWER]
-    violation = descent = 0.0
     for k in range(len(x)):
         old, start, ratio, push = np.float64(x[k]), np.float64(point[k]), ratios[k], pushes[k]
         each = shares[k]
@@ -138,10 +140,18 @@ def _multiply(x: Array, trend: Array, upper: float, own: TermBuffers) -> tuple[f
         new = start * ratio
         is_negligible = (ratio <= 1) & (new * push < _NEGLIGIBLE * each)
         new = min(max(0.0 if is_negligible else max(new, lift), lowers[k]), upper)
-        violation += push * (new - start) ** 2 / max(new, start, _TINY)
-        descent += min(pulls[k] - push, push) * (new - old)
+        steps[_VIOLATION, k] = push * (new - start) ** 2 / max(new, start, _TINY)
+        steps[_DESCENT, k] = min(pulls[k] - push, push) * (new - old)
         trend[k] = (new - old) / max(new, old, _TINY)
         x[k] = new
+
+
+@inlined_reduction
+def _measures(own: TermBuffers, row: int) -> tuple[float, float]:
+    violation = descent = 0.0
+    for k in range(own.steps.shape[2]):
+        violation += own.steps[_VIOLATION, row, k]
+        descent += own.steps[_DESCENT, row, k]
     return violation, descent
 
 

@@ -37,7 +37,9 @@ class ComponentMoves:
         """Improve an x that no worker is using."""
         # At a high rank a change of basis takes many epochs' time, so it waits until it is earned.
         self._allowance = max(max(epoch, 1) * self._layout.work, _SLIGHT_WORK)
-        descent = self._revive(x) + self._rescale(x)
+        descent = self._revive(x)
+        if not epoch or any(reg.traits.depends_on_scale for reg in self._regs):
+            descent += self._rescale(x)
         if epoch and self._may_be_tangled and 4 * self._layout.basis_work <= self._allowance:
             descent += self._untangle(x)
         return descent

@@ -50,14 +50,14 @@ def near_zero(
 
 
 def from_svd(
-    matrix: Operator, model: Model, rng: np.random.Generator, threads: int, may_round: bool = False
+    matrix: Operator, model: Model, rng: np.random.Generator, threads: int, is_rough: bool = False
 ) -> list[Array]:
     """The leading singular pairs, fitted to the constraints. For nonnegative factors, NNDSVD.
 
     Components that the SVD cannot supply are random.
     """
     shape, size, dtype = matrix.shape, matrix.typical_size, matrix.dtype
-    triplets = (rough_singular if may_round else leading_singular)(matrix, model.rank, rng, threads)
+    triplets = (rough_singular if is_rough else leading_singular)(matrix, model.rank, rng, threads)
     del matrix  # which frees one that was made for this start alone
     return from_triplets(triplets, shape, size, dtype, model, rng)
 

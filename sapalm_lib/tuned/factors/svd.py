@@ -9,6 +9,8 @@ from sapalm_lib.utils import wide
 from sapalm_lib.utils.arrays import Array
 
 _ROUNDS = 3  # With fewer, more fits end in a poor local minimum.
+_SHORT = 80  # of a side
+_SLIGHT_WORK = 1e7  # multiply-adds
 
 
 class Operator(Protocol):
@@ -79,12 +81,28 @@ def leading_singular(
 def rough_singular(
     matrix: Operator, count: int, rng: np.random.Generator, threads: int
 ) -> Triplets:
-    """The same from a rounded copy, if the matrix has one in which all of them stand out."""
+    """The same with fewer digits, which a start can spare, if all of them still stand out."""
+    short, long = sorted(matrix.shape)
+    is_small = count <= short <= _SHORT and short * short * long <= _SLIGHT_WORK
+    if is_small and (small := _from_gram(matrix, count)):
+        return small
     if rounded := getattr(matrix, "rounded", None):
         triplets = leading_singular(rounded, count, rng, threads)
         if len(triplets.values) == count:
             return Triplets(*(part.astype(np.float64) for part in triplets))
     return leading_singular(matrix, count, rng, threads)
+
+
+def _from_gram(matrix: Operator, count: int) -> Triplets | None:
+    """For a small matrix, whose many products would take longer to call than to make."""
+    long_axis = int(matrix.shape[1] > matrix.shape[0])
+    cells = matrix.multiply(np.eye(min(matrix.shape)), long_axis, 1).astype(np.float64)
+    squares, vectors = np.linalg.eigh(cells @ cells.T)
+    if not squares[-count] > 1e-8 * squares[-1]:
+        return None
+    values, short = np.sqrt(squares[: -count - 1 : -1]), vectors.T[: -count - 1 : -1]
+    long = short @ cells / values[:, None]
+    return Triplets(short, values, long) if long_axis else Triplets(long, values, short)
 
 
 def _orthonormal(F: Array) -> Array:
