@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sapalm_lib.inputs.triples import Triples
-from sapalm_lib.utils import parallel
+from sapalm_lib.utils import memory, parallel
 from sapalm_lib.utils.arrays import Array, Sparse, read_only
 from sapalm_lib.utils.jit import kernel
 
@@ -62,6 +62,8 @@ def _sorted(own: Array, cells: Compressed, rows: int) -> Compressed:
     total = len(own)
     shares = share_count(total, rows)
     edges = [total * share // shares for share in range(shares + 1)]
+    size = 8 * (shares + 1) * rows + 4 * total + cells.values.nbytes + cells.weights.nbytes
+    memory.require(size, f"Sorting {total:,} cells", "Use float32, or fewer cells.")
     places = np.zeros((shares, rows), np.int64)
     out = Compressed(
         indptr=np.zeros(rows + 1, np.int64),

@@ -162,7 +162,7 @@ def undamaged(A: Sparse, name: str = "A") -> Sparse:
             f"{name} has shape {A.shape}, and each side must be below 2**31. Split it."
         )
     what = f"Indexing {name}'s {A.shape[0]:,} x {A.shape[1]:,} cells"
-    memory.require(24 * sum(A.shape), what, "Drop its empty rows and columns.")
+    memory.require(64 * sum(A.shape), what, "Drop its empty rows and columns.")
     A = A if A.format in ("csr", "csc", "coo") else A.tocoo()
     values = checks.real_array(name, A.data)
     try:  # SciPy's own loops trust the indices, so they are checked first

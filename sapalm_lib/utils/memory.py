@@ -8,6 +8,7 @@ import numpy as np
 from sapalm_lib.utils import cgroups
 
 _SMALL = 2**27  # bytes, which are not worth a look
+COPIES = 8  # of x: the start, the latest epochs, a fallback, and those that a pause makes
 
 
 class TooLarge(MemoryError, ValueError):
@@ -59,9 +60,14 @@ def require(size: float, what: str, remedy: str) -> None:
         )
 
 
-def require_fit(shape: tuple[int, int], rank: int, dtype: np.dtype, threads: int) -> None:
-    """Refuse a fit that cannot hold its iterates and its rank x rank matrices, for each worker."""
-    iterates = rank * sum(shape) * dtype.itemsize * 6
+def require_fit(
+    shape: tuple[int, int], rank: int, dtype: np.dtype, threads: int, numbers: int | None = None
+) -> None:
+    """Refuse a fit that cannot hold its vectors, and its rank x rank matrices for each worker.
+
+    At its peak it has so many numbers for each vector, beside their sums, counts and places.
+    """
+    iterates = sum(shape) * ((numbers or COPIES * rank) * dtype.itemsize + 80)
     grams = rank * rank * 8 * (2 + 2 * threads)
     what = f"A fit of rank {rank:,} to {shape[0]:,} x {shape[1]:,}"
     remedy = "Lower the rank or the threads." if threads > 1 else "Lower the rank."

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
 from sapalm_lib.tuned.factors.sparse_matrix import SparseMatrix
+from sapalm_lib.tuned.simd import blas, products
 from sapalm_lib.tuned.simd import product_loops as simd
-from sapalm_lib.tuned.simd import products
 
 
 @numba.njit
@@ -39,6 +39,18 @@ def test_products_match_numpy_exactly_on_integers(dtype, transposed, rank, depth
     frame, out = framed(start, 7)
     stored = np.ascontiguousarray(B.T if transposed else B)
     product(out, framed(F, np.nan)[1], framed(stored, np.nan)[1], transposed)
+    np.testing.assert_array_equal(frame, framed(start + F @ B, 7)[0])
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@given(rank=st.integers(1, 9), depth=st.integers(1, 40), width=st.integers(1, 40))
+def test_blas_takes_any_piece_of_a_matrix(transposed, rank, depth, width):
+    rng = np.random.default_rng(0)
+    shapes = (rank, depth), (depth, width), (rank, width)
+    F, B, start = (rng.integers(-9, 9, shape).astype(float) for shape in shapes)
+    frame, out = framed(start, 7)
+    stored = framed(np.ascontiguousarray(B.T if transposed else B), np.nan)[1]
+    (blas.add_product_transposed if transposed else blas.add_product)(out, F, stored)
     np.testing.assert_array_equal(frame, framed(start + F @ B, 7)[0])
 
 

@@ -41,7 +41,7 @@ class LowRankProblem(Problem):
 
     def __init__(self, source: Source, layout: Layout) -> None:
         rank, regs = layout.model.rank, layout.model.regs
-        memory.require_fit(layout.shape, rank, layout.dtype, 1)
+        memory.require_fit(layout.shape, rank, layout.dtype, 1, layout.numbers_per_vector)
         for reg in regs:
             reg.parameter_table(rank)  # which checks any counts for each component
         self._source = source
@@ -62,7 +62,9 @@ class LowRankProblem(Problem):
         self, init: object, rng: np.random.Generator, accelerate: bool, threads: int
     ) -> Array:
         layout = self.layout
-        memory.require_fit(layout.shape, self.rank, layout.dtype, threads)
+        memory.require_fit(
+            layout.shape, self.rank, layout.dtype, threads, layout.numbers_per_vector
+        )
         if init is None and not accelerate:
             init = "random"
         elif accelerate and layout.improves_svd and isinstance(init, str) and init == "svd":

@@ -29,7 +29,7 @@ from sapalm_lib.tuned.regression.design import Design
 from sapalm_lib.tuned.regression.points import Fitted, Objective
 from sapalm_lib.tuned.regression.rounds import Rounds
 from sapalm_lib.tuned.regression.tile_loop import RoundWorker
-from sapalm_lib.utils import checks, parallel
+from sapalm_lib.utils import checks, memory, parallel
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.hashes import checksum, digest
 
@@ -201,6 +201,7 @@ class Regression(Composite):
         self.decoder.signed[:] = is_signed
         count = self.A.shape[1]
         levels = self.loss.width
+        self._require_memory()
         groups = self._groups
         if self._has_intercept:
             groups = [*groups, Group(np.array([count]), NO_PENALTY)]
@@ -224,6 +225,13 @@ class Regression(Composite):
         self._latest = Fitted(self._of, self._x0, 1)
         self.scale = self._least_size(self._latest)
         self._derived = {*vars(self), "_derived"} - stated
+
+    def _require_memory(self) -> None:
+        """At its peak, a fit holds about so many numbers for each coefficient and prediction."""
+        samples, count = self.A.shape
+        numbers = 42 * count + (18 if isinstance(self.loss, Squared) else 28) * samples
+        what = f"A regression on {samples:,} x {count:,}"
+        memory.require(8 * self.loss.width * numbers, what, "Drop its empty rows and columns.")
 
     def _refuse_unusable_column(self, column: int | None) -> None:
         if column is None:

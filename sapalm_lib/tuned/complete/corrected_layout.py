@@ -215,6 +215,10 @@ class CorrectedLayout(OffsetLayout):
 
     # The kernel.
 
+    @property
+    def numbers_per_vector(self) -> int:
+        return super().numbers_per_vector + 32 * self.model.offsets
+
     def rounded_squares(self, plan: Plan) -> float:
         may_round = overshoots(self, plan) and self.matrix.rounded
         return self.filled.weight * self.matrix.moments.squares if may_round else 0.0

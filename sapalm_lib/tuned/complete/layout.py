@@ -23,6 +23,7 @@ from sapalm_lib.tuned.factors.matrix import Matrix
 from sapalm_lib.tuned.factors.model import Model
 from sapalm_lib.tuned.factors.sparse_matrix import SparseMatrix
 from sapalm_lib.tuned.factors.svd import Triplets, leading_singular
+from sapalm_lib.utils import memory
 from sapalm_lib.utils.arrays import Array
 
 M = TypeVar("M", bound=Matrix)
@@ -74,6 +75,12 @@ class CompleteLayout(MatrixLayout[LocalMatrix]):
         super().__init__(matrix, model)
         self._given = given if given and given.dtype == matrix.dtype else matrix
         self.shares_reads = isinstance(self._given, SparseMatrix)
+
+    @property
+    def numbers_per_vector(self) -> int:
+        if isinstance(self.matrix, DenseMatrix):  # whose SVD takes more than a low rank does
+            return memory.COPIES * self.model.rank + 10
+        return super().numbers_per_vector
 
     def rounded_squares(self, plan: Plan) -> float:
         may_round = overshoots(self, plan) and self.matrix.rounded

@@ -72,6 +72,10 @@ class DivergenceLayout(Layout):
         self.norm, self.spread = _sizes(counts, loss)
         self._margins = [counts.margin(axis) for axis in (0, 1)]
 
+    @property
+    def numbers_per_vector(self) -> int:
+        return 11 * self._kernels.width
+
     def factors(self, x: Array) -> tuple[Array, Array]:
         X, Y = (vectors[:, : self.model.rank].T for vectors in self._vectors(x))
         return X, Y

@@ -14,7 +14,9 @@ from sapalm_lib.solver.workers import Mode, Plan, Workers
 from sapalm_lib.tuned.factors.matrix import Matrix
 from sapalm_lib.tuned.factors.model import Model
 from sapalm_lib.tuned.factors.svd import Triplets
+from sapalm_lib.utils import memory
 from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.emitter import padded
 from sapalm_lib.utils.waiting import TIME_SLICES
 
 
@@ -96,6 +98,11 @@ class Layout(ABC):
     def details(self) -> dict[str, object]:
         """What it adds to a problem's summary."""
         return {}
+
+    @property
+    def numbers_per_vector(self) -> int:
+        """The most that a fit holds. Over stored cells, it has padded copies of a factor too."""
+        return memory.COPIES * self.model.rank + 4 * padded(self.model.rank, self.dtype.itemsize)
 
     @property
     def basis_work(self) -> float:
