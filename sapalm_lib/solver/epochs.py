@@ -51,7 +51,7 @@ def commit(shared: SharedState, worker: WorkerState, delay: int) -> int:
 
     # Deciding here, before a barrier opens, lets a synchronous fit repeat exactly.
     epoch = done // blocks
-    totals = add_up(shared.measures, shared.scale)
+    totals = Totals(*add_up(shared.measures, shared.scale))
     if _looks_finished(totals, shared.stopping, epoch):
         shared.counters[LIMIT] = 0
     if shared.counters[HOOK]:
@@ -73,8 +73,8 @@ def must_report(worker: WorkerState, epoch: int) -> bool:
 
 
 @kernel
-def add_up(measures: Array, scale: float) -> Totals:
-    """The totals over all blocks."""
+def add_up(measures: Array, scale: float) -> tuple[float, float, float]:
+    """The ``Totals`` of all blocks. numba crashes if Ctrl-C comes as it returns a named tuple."""
     violation = size = descent = 0.0
     for j in range(measures.shape[1]):
         violation += measures[VIOLATION, j]
@@ -82,7 +82,7 @@ def add_up(measures: Array, scale: float) -> Totals:
         descent += measures[DESCENT, j]
     root = math.sqrt(violation) if size < math.inf else math.inf
     unit = max(math.sqrt(size), scale)
-    return Totals(root, root / unit if 0 < unit < math.inf else root, descent)
+    return root, root / unit if 0 < unit < math.inf else root, descent
 
 
 @formula

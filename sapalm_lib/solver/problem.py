@@ -12,7 +12,7 @@ from sapalm_lib.results.decoding import ColumnLosses
 from sapalm_lib.results.labels import Labels
 from sapalm_lib.results.trajectory import Record
 from sapalm_lib.solver.driver import Pause, Run
-from sapalm_lib.solver.epochs import add_up
+from sapalm_lib.solver.epochs import Totals, add_up
 from sapalm_lib.solver.faults import Fault
 from sapalm_lib.solver.hooks.adaptive_step import AdaptiveStep
 from sapalm_lib.solver.workers import Mode, Plan, Workers, run_epochs
@@ -124,7 +124,7 @@ class Problem(ABC):
 def stationarity(problem: Problem, x: Array, rule: StepRule, threads: int) -> float:
     """The measure that ``tol`` bounds: the root of the blocks' violations, free of scale."""
     try:
-        return add_up(problem.measure(x, rule, threads), problem.scale).stationarity
+        return Totals(*add_up(problem.measure(x, rule, threads), problem.scale)).stationarity
     except Fault:
         return math.inf
 

@@ -157,6 +157,7 @@ def test_an_objective_that_rose_is_undone_and_ends_the_overshoot(monkeypatch):
         if until >= 27 and not runs:
             runs.append(self)
             self.shared.x[:] *= 50
+            self._delays[1] += 1  # as a race would
 
     monkeypatch.setattr(ThreadWorkers, "work", spoil_once)
     result = run(problem(A, 3, [prox.Ridge(9)] * 2), 200, accelerate=True, threads=2)

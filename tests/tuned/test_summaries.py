@@ -34,7 +34,7 @@ class Reader:
         self.shared = workers.shared
         self.side = workers.members[0].kernel.args[0][0]
         self.kernel = reads.read_sparse if form is scipy.sparse.csr_array else reads.read_dense
-        self.source = reads.Source(layout.matrix.cells(0))
+        self.source = reads.Source(layout.matrix.cells(0), 0)
         self.Y = layout.factors(x)[1]
         summaries = self.side.snapshot.summaries
         self.edges, self.marks = summaries.edges, summaries.marks
@@ -44,7 +44,7 @@ class Reader:
         snapshot = self.side.snapshot
         P = np.zeros((RANK, DEPTH))
         arguments = P, 0, DEPTH, snapshot, self.Y, np.array(runs)
-        self.kernel(self.source, *arguments, self.shared.counters)
+        self.kernel(self.source, *arguments, self.shared.counters, False)
         np.testing.assert_allclose(snapshot.G[0, :, :RANK], P @ P.T, atol=1e-9)
         return P
 

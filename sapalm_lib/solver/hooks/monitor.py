@@ -21,6 +21,7 @@ class Monitor(Watcher):
 
     def __init__(self, run: Run, recorder: Recorder, settings: Settings) -> None:
         self._evaluator = recorder.evaluator
+        self._run = run
         self._workers = run.workers
         self._callback = settings.callback
         self._backlog: deque[Record] = deque(maxlen=min(_BACKLOG, recorder.capacity))
@@ -29,6 +30,8 @@ class Monitor(Watcher):
 
     def close(self) -> None:
         """Leave the bar or the plot as it stands."""
+        if self._run.stop is Stop.CONVERGED:
+            self._progress.complete(self._run.epoch)
         self._progress.close()
 
     def epoch_ended(self, report: EpochReport) -> None:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sapalm_lib.prox import Simplex
+from sapalm_lib.prox import NonNegative, Simplex
 from sapalm_lib.prox.base import COMPONENT, ENTRY, VECTOR
 from sapalm_lib.tuned.factors.matrix import Matrix
 from sapalm_lib.tuned.factors.model import Model, Regularizers
@@ -57,7 +57,11 @@ def from_svd(
     Components that the SVD cannot supply are random.
     """
     shape, size, dtype = matrix.shape, matrix.typical_size, matrix.dtype
-    triplets = (rough_singular if is_rough else leading_singular)(matrix, model.rank, rng, threads)
+    if is_rough:
+        any_signs = all(isinstance(reg, NonNegative) for reg in model.regs)  # NNDSVD picks them
+        triplets = rough_singular(matrix, model.rank, rng, threads, any_signs)
+    else:
+        triplets = leading_singular(matrix, model.rank, rng, threads)
     del matrix  # which frees one that was made for this start alone
     return from_triplets(triplets, shape, size, dtype, model, rng)
 
@@ -84,7 +88,7 @@ def varimax(matrix: Matrix, rank: int, rng: np.random.Generator, threads: int) -
 
     The largest component comes first.
     """
-    U, values, V = rough_singular(matrix, rank, rng, threads)
+    U, values, V = rough_singular(matrix, rank, rng, threads, any_signs=True)
     loadings = values[:, None] / (matrix.norm or 1) * V
     found = len(values)
     turn = np.eye(found)

@@ -79,12 +79,15 @@ def leading_singular(
 
 
 def rough_singular(
-    matrix: Operator, count: int, rng: np.random.Generator, threads: int
+    matrix: Operator, count: int, rng: np.random.Generator, threads: int, any_signs: bool
 ) -> Triplets:
-    """The same with fewer digits, which a start can spare, if all of them still stand out."""
+    """The same with fewer digits, which a start can spare, if all of them still stand out.
+
+    Unless any_signs will do, the pairs have the signs that ``leading_singular`` gives them.
+    """
     short, long = sorted(matrix.shape)
     is_small = count <= short <= _SHORT and short * short * long <= _SLIGHT_WORK
-    if is_small and (small := _from_gram(matrix, count)):
+    if any_signs and is_small and (small := _from_gram(matrix, count)):
         return small
     if rounded := getattr(matrix, "rounded", None):
         triplets = leading_singular(rounded, count, rng, threads)
