@@ -7,6 +7,7 @@ notebooks/harness/runner.py carries it out.
 import argparse
 import importlib.util
 import os
+import re
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -14,8 +15,7 @@ from pathlib import Path
 from types import ModuleType
 
 # The runner lies beside the library, where a copy of this script finds it too.
-if (library := importlib.util.find_spec("sapalm_lib")) and library.origin:
-    sys.path.append(str(Path(library.origin).parents[1] / "notebooks"))
+sys.path.extend([f"{top}/notebooks" for top in sys.path if Path(top, "sapalm_lib").is_dir()])
 
 from harness.jobs import STARTUP, Job, joined, selected
 
@@ -25,6 +25,7 @@ NONE: Changes = {}
 ROOT = Path(__file__).resolve().parent
 PAPER_THREADS = [1, 2, 4, 8, 16]
 PAPER_RANKS = [10, 20, 100]
+SLOW_RANK = 50  # from which the literal method takes minutes
 GROUPS = ["paper", "theory", "applications", "benchmarks"]
 CPUS = os.cpu_count() or 1
 NEEDED = (
@@ -39,14 +40,15 @@ class Effort:
 
     is_quick: bool
     is_full: bool
+    output: str | None = None  # the user's folder
 
     def parameters(
         self, quick: Changes = NONE, usual: Changes = NONE, full: Changes = NONE, output: str = "."
     ) -> dict[str, object]:
         """A notebook's output folder, and the changes to its defaults for this run."""
         if self.is_quick:
-            return {"output": "runs/quick", **quick}
-        return {"output": output, **(full if self.is_full else usual)}
+            return {"output": self.output or "runs/quick", **quick}
+        return {"output": self.output or output, **(full if self.is_full else usual)}
 
     def sized(
         self, quick: Changes = NONE, usual: Changes = NONE, full: Changes = NONE
@@ -55,11 +57,17 @@ class Effort:
         return {"n": 200 if self.is_quick else 2000} | self.parameters(quick, usual, full)
 
 
-def plan(threads: list[int], quick: bool, full: bool) -> list[Job]:
+def plan(
+    threads: list[int],
+    quick: bool,
+    full: bool,
+    output: str | None = None,
+    ranks: list[int] | None = None,
+) -> list[Job]:
     """Every job in the order of running. The paper's figure and tables come first."""
-    effort = Effort(quick, full)
+    effort = Effort(quick, full, output)
     jobs = {
-        "paper": paper_jobs(effort, threads),
+        "paper": paper_jobs(effort, threads, ranks),
         "theory": theory_jobs(effort),
         "applications": application_jobs(effort),
         "benchmarks": benchmark_jobs(effort),
@@ -70,18 +78,23 @@ def plan(threads: list[int], quick: bool, full: bool) -> list[Job]:
     return planned
 
 
-def paper_jobs(effort: Effort, threads: list[int]) -> list[Job]:
+def paper_jobs(effort: Effort, threads: list[int], own_ranks: list[int] | None) -> list[Job]:
     """The experiments of section 5, then the notebooks that draw from them."""
-    ranks = PAPER_RANKS[:2] if effort.is_quick else PAPER_RANKS
-    literal_ranks = PAPER_RANKS[:1] if effort.is_quick else PAPER_RANKS
+    ranks = own_ranks or (PAPER_RANKS[:2] if effort.is_quick else PAPER_RANKS)
+    literal_ranks = ranks[:1] if effort.is_quick else ranks
     drawn = effort.sized() | {"threads": threads}
-    tabulated = drawn | {"ranks": ranks, "literal_ranks": literal_ranks[:2]}
+    needed = [d for d in literal_ranks if d < SLOW_RANK]
+    tabulated = drawn | {"ranks": ranks, "literal_ranks": needed or literal_ranks[:1]}
     small_page = {"n": 100, "d": 4, "epochs": 4, "repeats": 1, "threads": [1, 2]}
     return [
         *(tuned_job("sparse_pca", effort, d, p) for d in ranks for p in threads),
-        *(tuned_job("firm_pca", effort, 10, p) for p in threads),
-        Job("figure1", drawn, reads="*_pca_*"),
-        *(literal_job(effort, d, p) for d in literal_ranks for p in threads),
+        *(tuned_job("firm_pca", effort, ranks[0], p) for p in threads),
+        Job("figure1", drawn | {"d": ranks[0]}, reads="*_pca_*"),
+        *(
+            literal_job(effort, d, p, d in (needed or ranks[:1]))
+            for d in literal_ranks
+            for p in threads
+        ),
         Job("tables", tabulated, reads="*_threads=*"),
         Job("algorithm", effort.parameters(quick=small_page), seconds=15),
     ]
@@ -89,16 +102,16 @@ def paper_jobs(effort: Effort, threads: list[int]) -> list[Job]:
 
 def tuned_job(notebook: str, effort: Effort, d: int, p: int) -> Job:
     """One cell of Figure 1 or of the tables: rank d on p threads."""
-    repeats = {10: 13, 20: 9, 100: 3}[d]  # a short fit's time is the noisier
+    repeats = 13 if d < 20 else 9 if d < 50 else 3  # a short fit's time is the noisier
     parameters = effort.sized({"repeats": 2}, usual={"repeats": repeats}, full={"repeats": 45})
     parameters.update(d=d, threads=[p])
     one_repeat = d / 33  # seconds, roughly, for a pair of fits and their histories
     return Job(notebook, parameters, f"d{d}_threads{p}", seconds=STARTUP + repeats * one_repeat)
 
 
-def literal_job(effort: Effort, d: int, p: int) -> Job:
+def literal_job(effort: Effort, d: int, p: int, is_needed: bool) -> Job:
     """The same with the paper's update as written, whose time grows as d squared."""
-    repeats = 3 if d == 10 else 1
+    repeats = 3 if d <= 10 else 1
     parameters = effort.sized(quick={"repeats": 2}, usual={"repeats": repeats})
     parameters.update(d=d, threads=[p])
     one_repeat = d**2 / 30  # seconds, roughly, on one thread
@@ -107,7 +120,7 @@ def literal_job(effort: Effort, d: int, p: int) -> Job:
     elif p > 1:
         one_repeat *= 1.5  # a run on one thread, and then a shorter one on p
     seconds = STARTUP + repeats * one_repeat
-    return Job("literal", parameters, f"d{d}_threads{p}", seconds=seconds, is_slow=d == 100)
+    return Job("literal", parameters, f"d{d}_threads{p}", seconds=seconds, is_slow=not is_needed)
 
 
 def theory_jobs(effort: Effort) -> list[Job]:
@@ -218,11 +231,39 @@ def command_line() -> argparse.ArgumentParser:
     add("--threads", type=int, nargs="+", default=PAPER_THREADS, metavar="N", help="thread counts")
     names = f"groups ({', '.join(GROUPS)}), or notebooks or jobs from --list"
     add("--only", nargs="+", action="extend", metavar="NAME", help=names)
+    change = "set a parameter of each chosen notebook that has it"
+    add("-p", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"), help=change)
+    add("--output", metavar="DIR", help="write there, and change no file of the repository")
     add("--resume", action="store_true", help="skip jobs that are done and unchanged")
     add("--pin", action="store_true", help="bind workers to physical cores, one socket first")
     add("--list", action="store_true", help="show the jobs and run nothing")
     add("--sweep", type=Path, metavar="GRID.yaml", help="run one notebook over a grid instead")
     return parser
+
+
+def chosen_jobs(args: argparse.Namespace) -> list[Job]:
+    """Those that the flags ask for, with the user's parameters."""
+    given: dict[str, str] = dict(args.p)
+    output = given.pop("output", args.output)
+    output = output and str(Path(output).expanduser().resolve())
+    threads = counts(given.get("threads"), "threads") or counts(str(args.threads), "--threads")
+    # In the paper's group, those two and the rank make jobs of their own.
+    ranks = [*counts(given.get("d"), "d"), *counts(given.get("ranks"), "ranks")]
+    jobs = plan(sorted(set(threads)), args.quick, args.full, output, list(dict.fromkeys(ranks)))
+    if args.only:
+        jobs = selected(jobs, args.only)
+    if not args.full:
+        named = set(args.only or [])
+        jobs = [job for job in jobs if not job.is_slow or named & {job.name, job.experiment}]
+    return runner().with_parameters(jobs, given) if given else jobs
+
+
+def counts(text: str | None, name: str) -> list[int]:
+    """The numbers in a list, however it is typed."""
+    words = re.findall(r"[^\s,\[\]()]+", "" if text in (None, "None") else str(text))
+    if not all(word.isdecimal() and int(word) for word in words):
+        raise ValueError(f"{name} takes counts of at least 1")
+    return list(map(int, words))
 
 
 def main() -> None:
@@ -231,28 +272,23 @@ def main() -> None:
     if args.pin and not args.list:
         runner().pin()
     if args.sweep:
-        if args.quick or args.full or args.only or args.list or args.threads is not PAPER_THREADS:
+        others = args.quick, args.full, args.only, args.list, args.p, args.output
+        if any(others) or args.threads is not PAPER_THREADS:
             parser.error(
                 "--sweep goes with --resume only (and --pin); put other settings in the grid"
             )
         runner().sweep(ROOT, args.sweep, args.resume)
         return
-    if min(args.threads) < 1:
-        parser.error("--threads takes counts of at least 1")
-    jobs = plan(sorted(set(args.threads)), args.quick, args.full)
-    if args.only:
-        try:
-            jobs = selected(jobs, args.only)
-        except ValueError as error:
-            parser.error(str(error))
-    if not args.full:
-        named = set(args.only or [])
-        jobs = [job for job in jobs if not job.is_slow or named & {job.name, job.experiment}]
+    try:
+        jobs = chosen_jobs(args)
+    except ValueError as error:
+        parser.error(str(error))
     if args.list:
         for job in jobs:
             print(f"{job.name:28}{job.group:14}{job.source.name:24}{job.parameters}")
     else:
-        runner().run(joined(jobs), args.resume)
+        is_own_plan = not args.p and args.threads is PAPER_THREADS
+        runner().run(joined(jobs), args.resume, is_own_plan)
 
 
 if __name__ == "__main__":

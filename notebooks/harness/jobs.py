@@ -49,6 +49,10 @@ class Job:
     def stamp(self) -> Path:
         return self.executed.with_suffix(".done")
 
+    def shown(self, path: Path) -> str:
+        """From the checkout, if it lies there."""
+        return (path.relative_to(self.root) if path.is_relative_to(self.root) else path).as_posix()
+
 
 def joined(jobs: list[Job]) -> list[Job]:
     """With one job for all the thread counts of an experiment, which saves starting kernels."""

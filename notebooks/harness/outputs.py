@@ -1,5 +1,6 @@
 """What a notebook prints and draws: passing its notes on, and keeping its outputs."""
 
+import os
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -12,6 +13,7 @@ from sapalm_lib.utils import atomic_files
 from sapalm_lib.utils.disk_cache import COMPILING
 
 _WIDGET = "application/vnd.jupyter.widget-view+json"
+_BAR = re.compile(r"\r.*\n?")  # of progress
 
 
 class Relay:
@@ -44,7 +46,7 @@ def is_partial(executed: NotebookNode) -> bool:
     return any(name.startswith(f"{PARTIAL}/") for name in written_files(executed))
 
 
-def show_in(path: Path, executed: NotebookNode, changed: Mapping[str, object]) -> None:
+def show_in(path: Path, executed: NotebookNode, changed: Mapping[str, object], root: Path) -> None:
     """Copy a run's outputs into the notebook at path, and name the parameters that it changed."""
     source = nbformat.read(path, as_version=4)
     ran = {cell.id: cell for cell in executed.cells}
@@ -55,6 +57,8 @@ def show_in(path: Path, executed: NotebookNode, changed: Mapping[str, object]) -
         for output in cell.outputs:
             if "execution_count" in output:
                 output.execution_count = count
+            if "text" in output:
+                output.text = _BAR.sub("", output.text).replace(f"{root}{os.sep}", "")
     if changed:
         settings = ", ".join(f"{name} = {value}" for name, value in changed.items())
         text = f"The stored outputs come from run_all.py, which set {settings}.\n"

@@ -1,5 +1,7 @@
 """Running the jobs of run_all.py with papermill, and telling which are done already."""
 
+import contextlib
+import dataclasses
 import importlib.util
 import itertools
 import json
@@ -14,7 +16,7 @@ from harness import outputs
 from harness.jobs import Job
 from sapalm_lib import lab
 from sapalm_lib.lab import contention, grids, paths, running, sweeps
-from sapalm_lib.lab.parameters import defaults_of
+from sapalm_lib.lab.parameters import REGENERATING, defaults_of, typed_like, unknown
 from sapalm_lib.utils import topology
 
 
@@ -48,7 +50,46 @@ def _pins() -> bool:
     return topology.PIN in os.environ
 
 
-def execute(job: Job) -> list[str]:
+def with_parameters(jobs: list[Job], given: dict[str, str]) -> list[Job]:
+    """Each job gets those that its notebook has. It prints which notebooks those are."""
+    defaults = {
+        source: defaults_of(nbformat.read(source, 4)) for source in {job.source for job in jobs}
+    }
+    for name, text in given.items():
+        having = sorted(source.stem for source in defaults if name in defaults[source])
+        if not having:
+            known = sorted({name for names in defaults.values() for name in names})
+            raise ValueError(f"No chosen notebook has it. {unknown('parameter', name, known)}")
+        print(f"{name} = {text} in {', '.join(having)}", flush=True)
+
+    def changed(job: Job) -> Job:
+        own = defaults[job.source]
+        is_of_the_paper = job.group == "paper" and job.notebook != "algorithm"
+        planned = {"d", "ranks", "threads"} if is_of_the_paper else set()
+        try:
+            values = {
+                name: typed_like(
+                    own[name], name, text if isinstance(own[name], str) else _resolve_type(text)
+                )
+                for name, text in given.items()
+                if name in own and name not in planned
+            }
+        except ValueError as error:
+            raise ValueError(f"In {job.source.name}: {error}") from None
+        return dataclasses.replace(job, parameters=job.parameters | values)
+
+    return list(map(changed, jobs))
+
+
+def _resolve_type(text: str) -> object:
+    """As papermill's -p reads a value."""
+    for read in {"True": True, "False": False, "None": None}.__getitem__, int, float:
+        with contextlib.suppress(KeyError, ValueError):
+            return read(text)
+    return text
+
+
+def execute(job: Job, is_own_plan: bool = True) -> list[str]:
     """Run the notebook, and stamp it as done. Returns the files that it wrote."""
     before = job.source.read_bytes()
     job.stamp.unlink(missing_ok=True)
@@ -65,15 +106,15 @@ def execute(job: Job) -> list[str]:
     except running.Failure as failure:
         sys.exit(
             f"FAILED: {job.source.relative_to(job.root)}, {failure}\n"
-            f"See {job.executed.relative_to(job.root)}. Add --resume to go on from there."
+            f"See {job.shown(job.executed)}. Add --resume to go on from there."
         )
     wrote = outputs.written_files(notebook)
     if job.source.read_bytes() != before:  # edited meanwhile: this run speaks for neither version
         return wrote
     changed = changed_parameters(job)
     # A notebook keeps the outputs that go with the committed figures, at its default rank.
-    if not ("output" in changed or "d" in changed or outputs.is_partial(notebook)):
-        outputs.show_in(job.source, notebook, changed)
+    if is_own_plan and not ("output" in changed or "d" in changed or outputs.is_partial(notebook)):
+        outputs.show_in(job.source, notebook, changed, job.root)
     stamp = {"wrote": wrote, "fingerprint": fingerprint(job, wrote)}
     job.stamp.write_text(json.dumps(stamp | {"cores": lab.cores(), "pinned": _pins()}))
     return wrote
@@ -113,9 +154,13 @@ def duration(seconds: float) -> str:
     return f"{seconds:.0f} s" if seconds < 90 else f"{seconds / 60:.0f} min"
 
 
-def run(jobs: list[Job], resume: bool) -> None:
+def run(jobs: list[Job], resume: bool, is_own_plan: bool = True) -> None:
     """Execute the jobs in order, and exit at the first that fails."""
     began = time.perf_counter()
+    if is_own_plan:
+        os.environ[REGENERATING] = "1"
+    for folder in {job.output for job in jobs if job.output.is_relative_to(job.root)}:
+        hide_from_git(folder)
     warn_if_busy()
     forecast = Forecast()
     wrote: list[str] = []
@@ -127,7 +172,7 @@ def run(jobs: list[Job], resume: bool) -> None:
             say(f"skipped: {reason}")
         else:
             start = time.perf_counter()
-            wrote += execute(job)
+            wrote += execute(job, is_own_plan)
             seconds = time.perf_counter() - start
             forecast.record(job, seconds)
             say(f"{seconds:.0f} s")
@@ -138,6 +183,13 @@ def run(jobs: list[Job], resume: bool) -> None:
     )
     where = f" The figures are in {' and '.join(folders)}." if folders else ""
     print(f"Done in {time.perf_counter() - began:.0f} s.{where}")
+
+
+def hide_from_git(folder: Path) -> None:
+    """If it is a new one."""
+    if not folder.exists():
+        folder.mkdir(parents=True)
+        (folder / ".gitignore").write_text("*\n")
 
 
 def reason_to_skip(job: Job, resume: bool) -> str:
@@ -160,7 +212,7 @@ def warn_if_busy() -> None:
 
 def announce_paper(finished: list[Job], seconds: float) -> None:
     """Say where the paper's results are, before the run goes on."""
-    folder = (finished[-1].output / "figures").relative_to(finished[-1].root).as_posix()
+    folder = finished[-1].shown(finished[-1].output / "figures")
     print(f"The paper's results are ready, after {duration(seconds)}:")
     if any(job.notebook == "figure1" for job in finished):
         say(f"Figure 1 is {folder}/figure1.png")

@@ -10,11 +10,14 @@ from threadpoolctl import threadpool_limits
 
 from harness import timing
 from sapalm_lib.utils.arrays import Array
+from sapalm_lib.utils.emitter import I64, VECTOR_BYTES, Emitter, Operand, instructions
 
 Call = Callable[[], object]
 
 _SPINNING = 0.2  # seconds for which BLAS's threads may stay busy after their work
 _SIDE = 960  # of a square matrix whose product runs at BLAS's peak
+_TURNS = 10**7  # of a loop of multiply-adds
+_SUMS = 12  # vectors, which hide the latency of each
 _PASSES = 16  # over a matrix, to time its reading
 
 
@@ -39,10 +42,12 @@ def product_seconds(products: Sequence[Sequence[Call]], epochs: int, threads: in
 
 
 def flops_per_second(threads: int) -> float:
-    """The rate of BLAS on square matrices, with one product on each thread."""
+    """The faster of BLAS on square matrices and a bare loop, with one of them on each thread."""
     square = np.ones((_SIDE, _SIDE))
-    seconds = _at_once(lambda matrix: matrix @ matrix, [square] * threads)
-    return threads * 2 * _SIDE**3 / seconds
+    of_blas = 2 * _SIDE**3 / _at_once(lambda matrix: matrix @ matrix, [square] * threads)
+    vectors = [np.ones(VECTOR_BYTES // 8) for _ in range(threads)]
+    of_loop = 2 * _TURNS * _SUMS * len(vectors[0]) / _at_once(_multiply_add, vectors)
+    return threads * max(of_blas, of_loop)
 
 
 def bytes_per_second(A: Array, threads: int) -> float:
@@ -64,3 +69,20 @@ def _read(cells: Array) -> float:
         for i in range(len(cells)):
             total += cells[i]
     return total
+
+
+@instructions()
+def _in_registers(e: Emitter, vector: Operand) -> None:
+    factor = e.load(vector.at(0))
+    (sums,) = e.sums(1, _SUMS)
+    for k, total in enumerate(sums):  # unlike one another, or the compiler would keep one
+        e.builder.store(e.splat(e.scalar(k)), total)
+    with e.loop(I64(_TURNS)):
+        e.accumulate([sums], [factor], [factor] * _SUMS)
+    for total in sums:
+        e.add_to(vector.at(0), e.builder.load(total), None)
+
+
+@numba.njit(nogil=True)
+def _multiply_add(vector: Array) -> None:
+    _in_registers(vector)

@@ -1,6 +1,7 @@
 """Noticing that other programs use the machine while a notebook takes times."""
 
 import contextlib
+import os
 import time
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from sapalm_lib.utils.parallel import allowed_cpus
 from sapalm_lib.utils.topology import online_cpus
 
 MARK = "Timed while other programs were using the machine."
+SIDE_BY_SIDE = "SAPALM_SIDE_BY_SIDE"
 
 _WINDOW = 1.0  # seconds; the system counts CPU time in hundredths, so less would be noisy
 _SHORTEST_WINDOW = 0.3
@@ -50,6 +52,11 @@ def _own_seconds() -> float:
     return seconds
 
 
+def is_side_by_side() -> bool:
+    """Whether a sweep runs other points meanwhile, which share the caches and the memory."""
+    return SIDE_BY_SIDE in os.environ
+
+
 def is_busy(other_cores: float) -> bool:
     """Whether that is over a quarter of a core, and over a twentieth of a large machine."""
     return other_cores > max(0.25, len(allowed_cpus()) / 20)
@@ -85,7 +92,11 @@ class Watch:
         """Whether the times that this process has taken are in doubt."""
         if self._timed_in_window:
             self._close_window(_SHORTEST_WINDOW)
-        return self._is_in_doubt()
+        return self._is_in_doubt() or (is_side_by_side() and self.has_timed())
+
+    def has_timed(self) -> bool:
+        """Whether it has taken any."""
+        return self._timed + self._timed_in_window > 0
 
     def _is_in_doubt(self) -> bool:
         return self._timed_while_busy > _TOLERATED_SHARE * self._timed

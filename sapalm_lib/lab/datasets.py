@@ -21,6 +21,7 @@ __all__ = ["READING", "describe", "image_shape", "prepared", "read"]
 _ONLY_MATRIX = {"labels", "text"}
 _ONLY_RATINGS = {"columns", "duplicates"}
 _BOTH = {"header", "missing", "sep", "decimal", "encoding", "skip", "key"}
+_PLAIN_NUMBER = re.compile(r"-?[\d.]+")
 _NEARLY_ALL = 0.9  # of the energy
 
 READING = _ONLY_MATRIX | _ONLY_RATINGS | _BOTH
@@ -56,6 +57,8 @@ def read(
     for name in "text", "columns":
         if name in given:
             given[name] = _names(given[name])
+    if isinstance(given.get("missing"), str) and given.get("decimal") != ",":
+        given["missing"] = _marks(given["missing"])
     if form == "auto" and _ONLY_RATINGS.intersection(given):
         form = "ratings"
     _check_options(form, given)
@@ -72,8 +75,10 @@ def read(
         if isinstance(warning.message, Flattened) and len(warning.message.shape) == 3:
             _, height, width = warning.message.shape
             image = [height, width]
-    zeros_missing = model == "completion" and scipy.sparse.issparse(A)
-    return Dataset(A, (rows, columns), zeros_missing, image)
+    data = Dataset(A, (rows, columns), model == "completion" and scipy.sparse.issparse(A), image)
+    if "missing" in given and not _holes_by_column(data).any():
+        print(f"Warning: no cell matches missing={given['missing']!r}.")
+    return data
 
 
 def _as_ratings(path: Path, options: dict[str, Any]) -> Dataset:
@@ -88,7 +93,7 @@ def _guessed_ratings(path: Path, options: dict[str, Any]) -> Dataset | None:
     rows = _first_rows(Source(path, **options))
     if records.usual_width(map(len, rows)) not in (3, 4):
         return None
-    if not rows[0][0] and cell_text.is_word(rows[-1][0]):  # labels, as pandas writes them
+    if not rows[0][0] and all(rows[0][1:]) and cell_text.is_word(rows[-1][0]):  # as from pandas
         return None
     second = [row[1].strip() for row in rows[1:] if len(row) > 2]
     if 2 * sum(cell_text.number(cell.replace(",", ".")) % 1 > 0 for cell in second) > len(second):
@@ -124,8 +129,19 @@ def _check_options(form: str, names: Collection[str]) -> None:
 
 
 def _names(given: object) -> list[object]:
-    """Papermill's -p takes no lists, so commas separate names."""
-    return [name.strip() for name in given.split(",")] if isinstance(given, str) else listed(given)
+    """Papermill's -p takes no lists, so commas separate names, with or without brackets."""
+    if not isinstance(given, str):
+        return listed(given)
+    names = re.sub(r"^\s*\[(.*)\]\s*$", r"\1", given).split(",")
+    return [re.sub(r"""^(['"])(.*)\1$""", r"\2", name.strip()) for name in names]
+
+
+def _marks(given: str) -> list[object]:
+    """Spaces separate numbers too, but a mark such as "not asked" may have one."""
+    words = given.split()
+    return (
+        [*words] if len(words) > 1 and all(map(_PLAIN_NUMBER.fullmatch, words)) else _names(given)
+    )
 
 
 def describe(data: Dataset) -> tuple[str, pd.DataFrame]:

@@ -12,6 +12,7 @@ from matplotlib.ticker import LogLocator
 from tabulate import tabulate
 
 from sapalm_lib.lab import contention
+from sapalm_lib.lab.hardware import blas_kernel
 from sapalm_lib.lab.paths import root, writing
 
 _QUARTILES = 0.25, 0.5, 0.75
@@ -117,7 +118,8 @@ def save_figure(figure: Figure, output: str | Path, name: str, within: str = "fi
 def save_table(numbers: pd.DataFrame, shown: pd.DataFrame, output: str | Path, name: str) -> None:
     """Write a table into output/figures/, as CSV, Markdown and LaTeX.
 
-    If other programs were using the machine while times were taken, the files say so.
+    If other programs were using the machine while times were taken, the files say so. If any were
+    taken, the last two name the kernel of BLAS.
 
     Parameters
     ----------
@@ -131,9 +133,11 @@ def save_table(numbers: pd.DataFrame, shown: pd.DataFrame, output: str | Path, n
         The name of the files, without a suffix.
     """
     remark = ""
+    if contention.WATCH.has_timed():
+        remark = f"\nThe kernel of BLAS was {blas_kernel()}.\n"
     if contention.WATCH.was_busy():
         numbers = numbers.assign(busy=True)
-        remark = f"\n{contention.MARK}\n"
+        remark += f"\n{contention.MARK}\n"
     folder = root() / output / "figures"
     with writing(folder / f"{name}.csv") as path:
         numbers.to_csv(path, index=False, float_format="%.8g")

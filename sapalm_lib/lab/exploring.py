@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import ipywidgets as widgets
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -18,6 +19,7 @@ from sapalm_lib.utils.arrays import Array
 __all__ = ["figure", "panel", "resized"]
 
 _IMAGES_IN_A_ROW = 6
+_MOST_NAMES = 30  # of columns
 
 
 def resized(fit: Iterate, rank: int) -> tuple[Array, Array]:
@@ -36,23 +38,33 @@ def resized(fit: Iterate, rank: int) -> tuple[Array, Array]:
     return filled_up(fit.X), filled_up(fit.Y)
 
 
-def figure(fit: Result | Simulation, image: str, title: str, seconds: float) -> Figure:
-    """The objective, and the rows of Y. Two axes and a fixed layout keep it quick."""
-    drawn: Figure = plots.fixed_figure(
-        9, 3, left=0.09, bottom=0.16, right=0.99, top=0.78, wspace=0.08
-    )
+def figure(
+    fit: Result | Simulation, image: str, title: str, seconds: float, serial: Result | None = None
+) -> Figure:
+    """The objective, beside that of any ``serial`` fit, and the rows of Y.
+
+    Two axes and a fixed layout keep it quick.
+    """
+    _, names = fit.labels
+    is_named = not isinstance(names, pd.RangeIndex)
+    margins = {"left": 0.11, "bottom": 0.3 if is_named else 0.16, "right": 0.99, "top": 0.78}
+    drawn: Figure = plots.fixed_figure(9, 3.6 if is_named else 3, wspace=0.08, **margins)
     left, right = drawn.subplots(1, 2, width_ratios=[1, 1.8])
     left.plot(fit.history["epoch"], fit.history["objective"])
-    left.set(xlabel="Epoch of this refit", ylabel="Objective")
-    left.ticklabel_format(useOffset=False)
+    if serial is not None:
+        plain = serial.history[serial.history["epoch"] <= fit.epoch]
+        left.plot(plain["epoch"], plain["objective"], "k:", label="One worker, no noise")
+        left.legend()
+    left.set(xlabel="Epoch", ylabel="Objective")
+    left.yaxis.set_major_formatter("{x:.6g}")
     left.locator_params("x", integer=True, nbins=5)
-    _draw_components(right, fit.Y, image)
+    _draw_components(right, fit.Y, image, names if is_named else None)
     outcome = f"{fit.status} after {fit.epoch:g} epochs and {seconds:.2f} s"
     drawn.suptitle(f"{title}\n{outcome}: objective {fit.objective:.6g}", fontsize="medium")
     return drawn
 
 
-def _draw_components(ax: Axes, Y: Array, image: str) -> None:
+def _draw_components(ax: Axes, Y: Array, image: str, names: pd.Index | None) -> None:
     """Each row scaled to a peak of 1: as an image if it has that many cells, or else as a strip."""
     height, width = sides(image)
     peaks = np.where(Y.any(axis=1), abs(Y).max(axis=1), 1)
@@ -62,7 +74,11 @@ def _draw_components(ax: Axes, Y: Array, image: str) -> None:
         ax.set_axis_off()
     else:
         plots.draw_image(ax, scaled)
-        ax.set(aspect="auto", xlabel="Column of A")
+        ax.set(aspect="auto", xlabel="Column of A" if names is None else "")
+        if names is not None:
+            every = slice(None, None, math.ceil(len(names) / _MOST_NAMES))
+            slanted = {"rotation": 50, "ha": "right", "rotation_mode": "anchor"}
+            plots.name_ticks(ax.xaxis, range(len(names))[every], names[every], **slanted)
     ax.set_title(f"Components: {(scaled == 0).mean():.0%} zeros", fontsize="medium")
 
 
@@ -87,8 +103,13 @@ def panel(controls: dict[str, widgets.ValueWidget], draw: Callable[..., Figure])
         try:
             picture.value = plots.as_png(draw(**values))
             note.value = ""
-        except (ValueError, TypeError) as error:  # which Jupyter would only log
-            note.value = f'<b class="mathjax_ignore">{html.escape(str(error))}</b>'
+            picture.layout.visibility = "visible"
+        except (Exception, KeyboardInterrupt) as error:  # which Jupyter would only log
+            cause = (
+                str(error) if isinstance(error, Exception) else "Stopped. Move a slider to go on."
+            )
+            note.value = f'<b class="mathjax_ignore">{html.escape(cause)}</b>'
+            picture.layout.visibility = "hidden"  # since it is of other settings
 
     for name, control in controls.items():
         control.description = name

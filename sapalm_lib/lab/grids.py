@@ -16,7 +16,7 @@ from sapalm_lib.utils import checks
 
 __all__ = ["read"]
 
-_KEYS = "notebook", "grid", "parameters", "collect", "timeout"
+_KEYS = "notebook", "grid", "parameters", "collect", "timeout", "at_once"
 _MOST_POINTS = 100_000
 
 
@@ -29,6 +29,7 @@ class Grid(NamedTuple):
     collect: str | None  # an expression, to evaluate after the last cell
     timeout: int | None  # seconds for a cell
     takes_output: bool
+    at_once: int = 1  # how many points run side by side
 
 
 class _Loader(yaml.SafeLoader):  # type: ignore[misc]
@@ -76,7 +77,10 @@ def read(path: Path) -> Grid:
             timeout = math.ceil(checks.above("timeout", timeout))
     except (SyntaxError, TypeError) as error:
         raise source.error(f"collect is Python in quotes, and timeout a number: {error}") from None
-    return Grid(notebook, points, fixed, collect, timeout, takes_output="output" in declared)
+    at_once = spec.get("at_once", 1)
+    if type(at_once) is not int or at_once < 1:
+        raise source.error(f"at_once is a number of points, such as 4, and not {at_once!r}.")
+    return Grid(notebook, points, fixed, collect, timeout, "output" in declared, at_once)
 
 
 def _load(source: Source) -> dict[str, Any]:

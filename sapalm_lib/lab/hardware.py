@@ -6,6 +6,8 @@ import subprocess
 from importlib.metadata import version
 from pathlib import Path
 
+from threadpoolctl import threadpool_info
+
 from sapalm_lib.utils import parallel, topology
 from sapalm_lib.utils.version import __version__
 
@@ -22,9 +24,17 @@ def machine() -> dict[str, str | int]:
         "cores": cores(),
         "python": platform.python_version(),
         "numpy": version("numpy"),
+        "blas": blas_kernel(),
         "numba": version("numba"),
         "sapalm_lib": __version__,
     }
+
+
+def blas_kernel() -> str:
+    """The processor for which BLAS has picked its code. A setting can make that an older one."""
+    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    names = {f"{pool['internal_api']} {pool.get('architecture', '')}".strip() for pool in pools}
+    return ", ".join(sorted(names))
 
 
 def circumstances() -> dict[str, str | int | bool]:

@@ -15,6 +15,15 @@ from sapalm_lib.utils import atomic_files
 PARTIAL = "runs/partial"  # for a comparison that is poorer than the one in its usual place
 
 
+class _Settings:
+    """What is known of the running notebook's."""
+
+    are_shipped = True  # so that its figures belong in the repository
+
+
+SETTINGS = _Settings()
+
+
 def root() -> Path:
     """Return the checkout that holds the working folder, or else the one that holds the library.
 
@@ -69,7 +78,7 @@ def new_folder(output: str | Path, name: str, settings: Mapping[str, object] | N
         folder.mkdir(parents=True, exist_ok=True)
     else:
         folder = _folder_for(folder, json.dumps(settings, indent=1, sort_keys=True, default=str))
-    print("The files go to", _relative(folder))
+    print("The files go to", folder)  # in full, since a notebook works from its own folder
     return folder
 
 
@@ -94,7 +103,8 @@ def safe_name(name: str) -> str:
     return re.sub(r"[^\w.=+-]", "-", name)
 
 
-def _relative(path: Path) -> str:
+def shown(path: Path) -> str:
+    """From the repository, if it lies there."""
     return path.relative_to(root()).as_posix() if path.is_relative_to(root()) else str(path)
 
 
@@ -106,8 +116,15 @@ def data_file(name: str) -> Path:
 @contextmanager
 def writing(path: Path) -> Iterator[Path]:
     """A temporary name that replaces path once it is complete."""
+    is_committed = path.parent in (root() / "figures", root() / "data" / "results")
+    if is_committed and path.exists() and not SETTINGS.are_shipped and path.suffix != ".pdf":
+        print(
+            f"Note: this replaces {shown(path)}, although the settings are not the notebook's own. "
+            "Set output to another folder to leave it alone. `git restore` brings back a committed "
+            "file."
+        )
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomic_files.replacing(path) as partial:
         yield partial
     # run_all.py reads this line to learn what a notebook made.
-    print("wrote", _relative(path))
+    print("wrote", shown(path))

@@ -52,9 +52,8 @@ def save_runs(
         settings are not overwritten.
     """
     now = datetime.now(UTC).isoformat(timespec="seconds")
-    stamp: dict[str, Any] = (
-        circumstances() | machine() | {"date": now, "busy": contention.WATCH.was_busy()}
-    )
+    is_busy = contention.WATCH.was_busy() or contention.is_side_by_side()
+    stamp: dict[str, Any] = circumstances() | machine() | {"date": now, "busy": is_busy}
     runs = runs.assign(**{**settings, **stamp})
     with writing(_run_file(output, name, settings)) as path:
         runs.to_csv(path, index=False, float_format="%.10g")
@@ -86,5 +85,7 @@ def load_runs(output: str | Path, name: str, grid: Sequence[Mapping[str, object]
     elsewhere = (runs["machine"] != latest["machine"]) | (runs["cores"] != latest["cores"])
     runs["untimed"] = ""
     runs.loc[elsewhere, "untimed"] = "other machine"
-    runs.loc[runs["threads"] > latest["cores"], "untimed"] = "too few cores"
+    if "threads" in runs:
+        threads = pd.to_numeric(runs["threads"], errors="coerce")
+        runs.loc[threads > latest["cores"], "untimed"] = "too few cores"
     return runs

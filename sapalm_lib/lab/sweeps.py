@@ -1,13 +1,17 @@
 """Running a notebook at each point of a grid, and gathering one table."""
 
 import contextlib
+import functools
 import glob
 import hashlib
 import json
+import os
 import shutil
 import sqlite3
+import threading
 import time
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import nbformat
@@ -17,9 +21,10 @@ from nbformat import NotebookNode
 from sapalm_lib.lab import running
 from sapalm_lib.lab.collecting import collect, read_table
 from sapalm_lib.lab.grids import Grid
+from sapalm_lib.lab.hardware import cores
 from sapalm_lib.lab.parameters import as_list, defaults_of
 from sapalm_lib.lab.paths import harness_files, located, root
-from sapalm_lib.utils import atomic_files, escaping
+from sapalm_lib.utils import atomic_files, escaping, parallel, topology
 
 __all__ = ["collect", "run"]
 
@@ -33,19 +38,53 @@ _Outcome = dict[str, str | float]  # a point's columns status, failure and run_s
 def run(grid: Grid, folder: Path, cwd: Path, resume: bool) -> pd.DataFrame:
     """Write table.csv, with a folder for each point. A point that fails is a row like any other."""
     notebook = nbformat.read(grid.notebook, 4)
+    folder = folder.absolute()
     folder.mkdir(parents=True, exist_ok=True)
     with _alone_in(folder):
         points = [_Point(grid, notebook, varied, folder, cwd) for varied in grid.points]
         # An earlier run's rows stand until they are replaced, so that a stop loses none.
         parts = [point.earlier_rows() for point in points]
-        for number, point in enumerate(points):
-            print(f"[{number + 1}/{len(points)}] {point}", flush=True)
-            if resume and parts[number] is not None:
-                print("    skipped: already done")
-            else:
-                parts[number] = point.run()
-                _write_table(parts, folder)
+        left = sum(not resume or part is None for part in parts)
+        waiting = deque(enumerate(points))
+        turns, stopped = parallel.Turns(), threading.Event()
+
+        def step(share: running.Share | None) -> bool:
+            try:
+                number, point = waiting.popleft()
+            except IndexError:
+                return False
+            is_skipped = resume and parts[number] is not None
+            remark = "\n    skipped: already done" if is_skipped else ""
+            turns.take(_say, f"[{number + 1}/{len(points)}] {point}{remark}")
+            if not is_skipped:
+                parts[number] = point.run(share, stopped)
+                turns.take(_write_table, parts, folder)
+            return True
+
+        def stop() -> None:
+            stopped.set()
+            running.kill_kernels()
+
+        shares = _shares(min(grid.at_once, left))
+        parallel.run([functools.partial(step, share) for share in shares], abort=stop)
         return _write_table(parts, folder)
+
+
+def _shares(count: int) -> Sequence[running.Share | None]:
+    """Of the cores, for so many points at once. Neighbouring cores are on one socket."""
+    if count <= 1:
+        return [None]
+    cpus = list(topology.allowed_cores().values())
+    each = cores() // count
+    can_bind = each and hasattr(os, "sched_setaffinity")
+    return [
+        running.Share(max(each, 1), cpus[k * each : (k + 1) * each] if can_bind else [])
+        for k in range(count)
+    ]
+
+
+def _say(line: str) -> None:
+    print(line, flush=True)
 
 
 @contextlib.contextmanager
@@ -99,15 +138,15 @@ class _Point:
             pass
         return None
 
-    def run(self) -> pd.DataFrame:
-        """Returns its rows of the table."""
+    def run(self, share: running.Share | None, stopped: threading.Event) -> pd.DataFrame:
+        """Returns its rows of the table, unless another thread has stopped the sweep."""
         fingerprint = self._fingerprint()
         try:
             if self._folder.exists():
                 self._folder.rename(self._aside)
-            outcome = _execute(
-                self._grid, self._notebook, self._parameters, self._folder, self._cwd
-            )
+            outcome = self._execute(share)
+            if stopped.is_set() and outcome["status"] != "done":
+                raise KeyboardInterrupt
         except BaseException:
             self._put_back()
             raise
@@ -117,9 +156,31 @@ class _Point:
                 results = _read_results(self._folder)
                 _stamp_as_done(self._folder, fingerprint, outcome)
             except (OSError, ValueError) as error:
-                outcome |= _report_failure(f"in gathering its table\n{error}")
+                outcome |= self._failed(f"in gathering its table\n{error}")
         shutil.rmtree(self._aside, ignore_errors=True)
         return self._rows(outcome, results)
+
+    def _execute(self, share: running.Share | None) -> _Outcome:
+        grid, notebook, parameters = self._grid, self._notebook, self._parameters
+        start = time.perf_counter()
+        if grid.collect:
+            notebook = _with_collecting_cell(notebook, grid.collect, self._folder / _COLLECTED)
+        if grid.takes_output:
+            parameters = parameters | {"output": str(self._folder)}
+        executed = self._folder / "executed.ipynb"
+        options = {"execution_timeout": grid.timeout, "request_save_on_cell_execute": False}
+        outcome: _Outcome = {"status": "done", "failure": ""}
+        try:
+            running.execute(notebook, executed, parameters, self._cwd, share, **options)
+        except running.Failure as failure:
+            outcome = self._failed(str(failure))
+        outcome["run_seconds"] = round(time.perf_counter() - start, 1)
+        return outcome | ({"side_by_side": True} if share else {})
+
+    def _failed(self, cause: str) -> _Outcome:
+        cause = escaping.shortened(cause.replace("\n", ": ", 1), 500)
+        _say(f"    FAILED ({self}): {cause}")
+        return {"status": "failed", "failure": cause}
 
     def _put_back(self) -> None:
         """The last run that came to an end takes the place of one that did not."""
@@ -154,24 +215,6 @@ def _joined(facts: dict[str, object], results: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([front, results.reset_index(drop=True)], axis=1)
 
 
-def _execute(
-    grid: Grid, notebook: NotebookNode, parameters: dict[str, object], folder: Path, cwd: Path
-) -> _Outcome:
-    start = time.perf_counter()
-    if grid.collect:
-        notebook = _with_collecting_cell(notebook, grid.collect, folder / _COLLECTED)
-    if grid.takes_output:
-        parameters = parameters | {"output": str(folder)}
-    executed = folder / "executed.ipynb"
-    outcome: _Outcome = {"status": "done", "failure": ""}
-    try:
-        running.execute(notebook, executed, parameters, cwd, execution_timeout=grid.timeout)
-    except running.Failure as failure:
-        outcome = _report_failure(str(failure))
-    outcome["run_seconds"] = round(time.perf_counter() - start, 1)
-    return outcome
-
-
 def _with_collecting_cell(notebook: NotebookNode, expression: str, path: Path) -> NotebookNode:
     """A copy whose last cell calls ``collect``, without taking any of the notebook's names."""
     module = f"__import__({collect.__module__!r}, fromlist=['_'])"
@@ -181,12 +224,6 @@ def _with_collecting_cell(notebook: NotebookNode, expression: str, path: Path) -
     copy: NotebookNode = nbformat.from_dict(notebook)
     copy.cells.append(cell)
     return copy
-
-
-def _report_failure(cause: str) -> _Outcome:
-    cause = escaping.shortened(cause.replace("\n", ": ", 1), 500)
-    print(f"    FAILED: {cause}")
-    return {"status": "failed", "failure": cause}
 
 
 def _named_files(value: object, cwd: Path) -> list[Path]:

@@ -4,18 +4,20 @@ import io
 import math
 from collections.abc import Iterable, Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from sapalm_lib.results.fonts import families_for
 from sapalm_lib.utils import checks
 from sapalm_lib.utils.arrays import Array
 from sapalm_lib.utils.escaping import for_plot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 _MOST_PANELS = 36
@@ -161,7 +163,13 @@ def _draw_bars(ax: "Axes", entries: "pd.Series[float]", top: int) -> None:
 
 def name_bars(ax: "Axes", names: pd.Index) -> None:
     """Put a user's labels, as plain text, beside the horizontal bars at 0, 1, and so on."""
-    ax.set_yticks(range(len(names)), map(_bar_label, names), fontsize="small")
+    name_ticks(ax.yaxis, range(len(names)), names)
+
+
+def name_ticks(axis: "Axis", places: Iterable[int], names: Iterable[object], **style: Any) -> None:
+    """The same at any places along an axis, in whatever script they are."""
+    labels = list(map(_bar_label, names))
+    axis.set_ticks(list(places), labels, fontsize="small", family=families_for(labels), **style)
 
 
 def _bar_label(name: object) -> str:

@@ -48,13 +48,21 @@ class Progress:
         if self._bar is None:
             if time.perf_counter() < self._due:
                 return
-            from tqdm.auto import tqdm  # slow to import in a notebook, and seldom needed
+            from tqdm import tqdm  # as text, since a widget is an error once its kernel has gone
 
             # Without its monitor thread, which would outlive the fit.
             bar = type("Bar", (tqdm,), {"monitor_interval": 0, "_lock": _NoLock()})
-            self._bar = bar(total=self._total, initial=done, unit=self._unit, miniters=1)
+            file = sys.stdout if _is_in_jupyter() else sys.stderr  # which Jupyter would paint red
+            self._bar = bar(total=self._total, initial=done, unit=self._unit, miniters=1, file=file)
         self._bar.set_postfix_str(remark, refresh=False)
         self._bar.update(done - self._bar.n)
+
+    def complete(self, done: int) -> None:
+        """The work has converged, after so much of it."""
+        self._total = done
+        if self._bar is not None:
+            self._bar.total = done
+            self.advance(done, "converged")
 
     def close(self) -> None:
         """Leave the bar as it stands."""
@@ -67,6 +75,7 @@ class LivePlot(Progress):
 
     def __init__(self, objective: Callable[[], float]) -> None:
         plots.pyplot()
+        super().__init__(show=False, total=0)
         self._objective = objective
         self._due = 0.0  # for the next drawing
         self._scoring_due = 0.0
@@ -111,5 +120,9 @@ def new_progress(show: bool | str | None, epochs: int, objective: Callable[[], f
     """What the progress argument asks for. Outside Jupyter, "plot" gives the bar."""
     if not isinstance(show, str):
         return Progress(show, epochs)
+    return LivePlot(objective) if _is_in_jupyter() else Progress(True, epochs)
+
+
+def _is_in_jupyter() -> bool:
     shell = sys.modules["IPython"].get_ipython() if sys.modules.get("IPython") else None
-    return LivePlot(objective) if hasattr(shell, "kernel") else Progress(True, epochs)
+    return hasattr(shell, "kernel")

@@ -194,8 +194,10 @@ class Iterate:
         ----------
         rows, cols : int or arrays of int
             The positions of the cells. They broadcast, so ``*np.ix_(rows, cols)`` gives a whole
-            block. For a ``Regression``, pass only a matrix of features with a row for each sample.
-            A DataFrame's columns are matched by name, if those of the fit had names.
+            block. A negative position counts from the end, so first remove the -1 that pandas'
+            ``get_indexer`` gives an unknown id. For a ``Regression``, pass only a matrix of
+            features with a row for each sample. A DataFrame's columns are matched by name, if those
+            of the fit had names.
         raw : bool
             By default, the loss turns each prediction into a value, such as a label, a level or a
             mean count. With True it does not, and ``cols`` are columns of Y.

@@ -81,8 +81,8 @@ def consensus(
         - ``error`` is the root of twice the loss of the consensus fit.
         - ``best`` marks the rank beyond which only noise is explained, if that rank is fairly
           stable. Otherwise it marks the largest rank up to there that is about as stable as any.
-        - ``fit`` is the consensus fit. Its ``Y`` has the clusters' medians (for counts, their
-          means), of unit length and the heaviest first, and its ``X`` is fitted to those.
+        - ``fit`` is the consensus fit. Its ``Y`` has the clusters' medians, of unit length and
+          the heaviest first, and its ``X`` is fitted to those.
     """
     if loss not in (SQUARED, KL()):
         raise ValueError(f"loss must be losses.Squared() or losses.KL(), not {loss!r:.80}.")

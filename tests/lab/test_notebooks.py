@@ -85,6 +85,22 @@ def test_the_command_line_explains_itself(clone):
     assert "make figures" in bare.stderr
 
 
+def test_a_parameter_that_no_chosen_notebook_has_is_refused_at_once(clone):
+    done = python(clone, "run_all.py", "--only", "paper", "-p", "lamb", "0.5")
+    assert done.returncode == 2
+    assert "'lam'" in done.stderr and not done.stdout
+    done = python(clone, "run_all.py", "--only", "paper", "-p", "n", "many")
+    assert done.returncode == 2
+    assert "'n'" in done.stderr
+
+
+def test_a_notebook_says_when_it_replaces_a_committed_figure(clone, tmp_path):
+    notebook = nbformat.read(clone / "notebooks" / "06_tables.ipynb", 4)
+    executed = running.execute(notebook, tmp_path / "out.ipynb", {"threads": [1, 2]}, clone)
+    shutil.copytree(ROOT / "figures", clone / "figures", dirs_exist_ok=True)
+    assert re.search(r"replaces figures/table1.md.*Set output", nbformat.writes(executed))
+
+
 def test_the_groups_share_out_every_notebook_and_the_paper_comes_first(clone):
     def listed(*flags):
         lines = python(clone, "run_all.py", "--list", *flags).stdout.splitlines()
@@ -171,6 +187,33 @@ def test_a_list_is_read_however_it_is_typed(text):
 def test_values_take_the_type_of_their_default():
     given = [([4], 2), (1.0, 2), (1, 2e3), (True, "false"), ("a", 7), (None, 2)]
     assert json.dumps([inject(*pair) for pair in given]) == '[[2], 2.0, 2000, false, "7", 2]'
+
+
+@pytest.mark.parametrize(
+    ("default", "given", "expected"),
+    [
+        ((1, 2.0), "3,4", (3, 4.0)),
+        ((1, 2), [5, 6, 7], (5, 6, 7)),
+        ({"a": 1}, "{'b': 2}", {"b": 2}),
+        ({"a": 1}, "{b: 2}", {"b": 2}),
+        ([[1, 2]], "[[3, 4], [5, 6]]", [[3, 4], [5, 6]]),
+    ],
+)
+def test_tuples_and_dicts_are_parameters_too(default, given, expected):
+    assert repr(inject(default, given)) == repr(expected)
+
+
+def test_a_default_may_be_computed_and_a_script_has_no_history():
+    cells = ["", "# Defaults\nn = 10**3\nx = n / 4", "# Parameters\nn = 2e3\nx = 1\n", "check"]
+    lab.check_parameters(namespace := {"In": cells, "n": 2e3, "x": 1})
+    assert repr((namespace["n"], namespace["x"])) == "(2000, 1.0)"
+    lab.check_parameters(script := {"n": 5})
+    assert script == {"n": 5}
+
+
+def test_what_save_runs_wrote_is_loaded(tmp_path):
+    lab.save_runs(pd.DataFrame({"error": [0.5, 0.25]}), tmp_path, "mine", rank=3)
+    assert lab.load_runs(tmp_path, "mine", [{"rank": 3}])["error"].tolist() == [0.5, 0.25]
 
 
 @pytest.mark.parametrize("pair", [([1], "1,x"), ([1], ""), (1, 2.5), (1, None), (True, "yes")])

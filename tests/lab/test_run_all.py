@@ -63,3 +63,20 @@ def test_quick_makes_everything_touches_nothing_committed_and_resumes(clone):
     assert rerun("paper", "theory", "applications", "benchmarks") == []
     results[-1].unlink()
     assert rerun("sparse_pca") == ["sparse_pca_d20"]
+
+
+@pytest.mark.timeout(600)
+def test_the_paper_at_my_size_goes_to_my_folder(clone):
+    before = committed(clone)
+    mine = ["-p", "n", "120", "-p", "lam", "0.5", "-p", "d", "3", "-p", "repeats", "1"]
+    only = ["--only", "sparse_pca", "firm_pca", "literal", "figure1", "tables"]
+    done = python(clone, "run_all.py", *only, *mine, "--threads", "1", "--output", "mine")
+    assert done.returncode == 0, done.stderr
+    assert committed(clone) == before
+    assert re.search(r"lam.*sparse_pca.*figure1", done.stdout)
+    assert (clone / "mine" / "figures" / "figure1.png").exists()
+    assert re.search(r"n = 2000.*n = 120", (clone / "mine" / "figures" / "table1.md").read_text())
+    (firm,) = map(pd.read_csv, (clone / "mine" / "data" / "results").glob("firm_pca*"))
+    assert firm[["n", "d", "lam", "batch"]].drop_duplicates().to_numpy().tolist() == [
+        [120, 3, 0.5, 16]
+    ]

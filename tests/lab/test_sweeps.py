@@ -115,7 +115,7 @@ def test_a_bad_grid_is_refused_before_anything_runs(text, message, folder):
 def in_process(folder, monkeypatch):
     """A notebook's cells run without a kernel, in the sweep's own folder."""
 
-    def execute(notebook, executed, parameters, cwd, **_):
+    def execute(notebook, executed, parameters, *_, **__):
         executed.parent.mkdir(parents=True, exist_ok=True)
         first, *cells = (cell.source for cell in notebook.cells)
         exec(first, namespace := {})

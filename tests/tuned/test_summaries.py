@@ -34,7 +34,7 @@ class Reader:
         self.shared = workers.shared
         self.side = workers.members[0].kernel.args[0][0]
         self.kernel = reads.read_sparse if form is scipy.sparse.csr_array else reads.read_dense
-        self.source = reads.Source(layout.matrix.cells(0), 0)
+        self.source = reads.Source(layout._given.cells(0), 0)
         self.Y = layout.factors(x)[1]
         summaries = self.side.snapshot.summaries
         self.edges, self.marks = summaries.edges, summaries.marks

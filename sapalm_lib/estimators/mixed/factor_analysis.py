@@ -1,4 +1,4 @@
-"""Bayesian factor analysis of a table with holes, by variational EM (Bishop, 1999).
+"""Bayesian factor analysis of a table with holes, by variational EM (Ilin and Raiko, 2010).
 
 A cell is <x_i, y_j> + offset_j, plus noise of its column's own variance. Each x_i is a standard
 normal vector. Entry r of y_j is normal about zero, with a precision that is the product of one

@@ -1,1 +1,4 @@
-"""Matrix products and Hessians in vector instructions, which ../../utils/emitter.py writes."""
+"""Products, Hessians and the KL loss's sums in vector instructions.
+
+../../utils/emitter.py writes those, and blas.py takes over the products of a high rank.
+"""
