@@ -205,8 +205,9 @@ class _Limit(NamedTuple):
 
 
 _blas_turns = Turns()
-_holders: dict[object, list[_Limit]] = {}  # each open serial_blas, with the limits of its thread
+_holders: dict[object, int] = {}  # each open serial_blas, with its thread
 _shared_limits: list[_Limit] = []  # which the last of them restores
+_own_limits: dict[int, list[_Limit]] = {}  # which the last on that thread restores
 
 
 @contextmanager
@@ -216,7 +217,8 @@ def serial_blas() -> Iterator[None]:
     by_thread: list[LibController] = []
 
     def hold() -> None:
-        own_limits = _holders[holder] = []
+        thread = _holders[holder] = threading.get_ident()
+        own_limits = _own_limits.setdefault(thread, [])
         for library in _pools(len(sys.modules)).select(user_api="blas").lib_controllers:
             before = library.num_threads
             library.set_num_threads(1)
@@ -236,7 +238,9 @@ def serial_blas() -> Iterator[None]:
 
 
 def _release(holder: object) -> None:
-    _restore(_holders.pop(holder, []))
+    thread = _holders.pop(holder, 0)
+    if thread not in _holders.values():
+        _restore(_own_limits.pop(thread, []))
     if not _holders:
         _restore(_shared_limits)
 

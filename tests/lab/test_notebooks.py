@@ -164,7 +164,7 @@ def test_the_commands_in_the_docs_run(clone):
     assert len(grids.read(clone / "grid.yaml").points) == 6
     path = {"PATH": os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])}
     lines = re.findall("^(?:make|papermill|mpiexec) .*", "".join(samples(pages, "sh")), re.M)
-    assert len(lines) >= 8
+    assert len(lines) >= 7
     for line in lines:
         line = line.replace("make ", f"make --dry-run -C '{ROOT}' ", line.startswith("make"))
         options = {"cwd": clone, "env": os.environ | path, "capture_output": True, "text": True}

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from reference import ROOT
 
+from sapalm_lib import lab
 from sapalm_lib.lab import grids, running, sweeps
 
 HOSTILE = "=\"; raise SystemExit #{x}'\\\n$(false)"
@@ -85,6 +86,16 @@ def test_a_notebook_that_exits_early_is_a_failed_point(folder):
     assert not list(folder.rglob("done.json"))
 
 
+def test_points_at_once_overlap_and_share_the_cores(folder):
+    wait = "while not os.path.exists(f'here{3 - k}'): time.sleep(0.01)"
+    write_notebook(folder, "import os, time\nopen(f'here{k}', 'w').close()\n" + wait)
+    grid = grid_of(folder, "grid: {k: [1, 2]}\nat_once: 2\ntimeout: 60")
+    grid = grid._replace(collect="{'cpus': str(os.sched_getaffinity(0)), 'got': k}")
+    table = sweeps.run(grid, folder / "out", folder, False)
+    assert table["got"].tolist() == [1, 2] and table["side_by_side"].all()
+    assert table["cpus"].nunique() == min(2, lab.cores())
+
+
 def test_values_are_read_as_they_are_meant(folder):
     grid = grid_of(
         folder, "grid:\n  k: [1e-3, 1_000, no, 007, 2024-01-01, true, null, [1, 2], 1_000]"
@@ -100,6 +111,7 @@ def test_values_are_read_as_they_are_meant(folder):
         ("gird: {k: [1]}", "Did you mean 'grid'"),
         ("grid: {k: []}", "at least one value"),
         ("grid: {k: [1], k: [2]}", "given twice"),
+        ("grid: {k: 1}\nat_once: 0", "at_once"),
         ("grid: [k]", "a name on each line"),
         ("grid: {k: [1}", "not valid YAML"),
         ("grid: {k: !!python/object/apply:os.getpid []}", "not valid YAML"),

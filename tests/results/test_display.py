@@ -13,7 +13,7 @@ from reference import planted, run, with_l1
 
 import sapalm_lib as sp
 from sapalm_lib.lab import residuals
-from sapalm_lib.results import plots
+from sapalm_lib.results import fonts, plots
 
 NAMES = ["$\\bad{$", "<b>", "=1+1", "_x$", "a" * 500, "$1 to $2"]
 RESULT = run(with_l1(pd.DataFrame(planted(20, 6, 2), columns=NAMES), 2, 0.01), 5)
@@ -148,3 +148,21 @@ def test_a_live_plot_is_one_output_that_ends_on_the_result(monkeypatch, capsys):
     result = run(problem, 7, progress="plot")
     assert shown[0] == "new" and set(shown[1:]) == {b"PNG"}
     assert drawn[-1].iloc[-1].tolist()[:2] == [7, result.objective]
+
+
+def test_the_bar_of_a_fit_that_converges_ends_full(capsys):
+    result = sp.solve(with_l1(planted(20, 6, 2), 2, 0.01), tol=1e-2, seed=0, progress=True)
+    last = capsys.readouterr().err.split("\r")[-1]
+    assert result.status == "converged"
+    assert last.startswith("100%") and f"{result.epoch:.0f}/{result.epoch:.0f}" in last
+
+
+def test_a_label_gets_a_font_that_has_its_characters():
+    """Only matplotlib's own fonts are sure to be there, and its default lacks this letter."""
+    letter = "\N{CIRCLED LATIN CAPITAL LETTER A}"
+    assert fonts.families_for(["plain"]) == plt.rcParams["font.family"]
+    assert len(fonts.families_for([letter])) == 2
+    figure, ax = plt.subplots()
+    plots.name_ticks(ax.xaxis, [0], [letter])
+    figure.canvas.draw()  # a missing glyph is a warning, and so an error here
+    plt.close(figure)
