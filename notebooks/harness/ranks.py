@@ -66,6 +66,8 @@ def remembered(load: Loader) -> Loader:
 
 def slowed(load: Loader, factor: float) -> Loader:
     """Every rank but the first takes this many times as long over its updates."""
+    if factor < 1:
+        raise ValueError(f"A rank can only be slowed, so slowdown must be 1 or more, not {factor}.")
 
     def stretched(method: Callable[..., object]) -> Callable[..., object]:
         def call(*arguments: object) -> object:
