@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sapalm_lib.selection.restarts import Restart
+from sapalm_lib.utils import parallel
 from sapalm_lib.utils.arrays import Array
 
 _NEIGHBOURS = 0.3  # of the restarts: how many of its nearest neighbours judge a component
@@ -59,10 +60,9 @@ def _cluster(points: Array, is_typical: Array, rank: int) -> Array:
     """k-means on the typical points, from the first few. Returns the labels of all."""
     from sklearn.cluster import KMeans
     from sklearn.exceptions import ConvergenceWarning
-    from threadpoolctl import threadpool_limits
 
     # With more threads, its sums would come in no fixed order.
-    with threadpool_limits(1, "openmp"), warnings.catch_warnings():
+    with parallel.serial_openmp(), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # of fewer distinct points than rank
         kmeans = KMeans(rank, init=points[:rank], n_init=1, random_state=0).fit(points[is_typical])
         return np.asarray(kmeans.predict(points))

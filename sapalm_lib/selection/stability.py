@@ -27,6 +27,7 @@ from sapalm_lib.tuned.factors.model import SQUARED, Model
 from sapalm_lib.utils import checks, memory, parallel
 from sapalm_lib.utils.arrays import Array
 
+_USUAL_EPOCHS = 40  # of a restart. Tiny ones run mostly in Python, where threads take turns.
 _FAIRLY_STABLE = 0.7
 _EXACT = 1e-4  # of what there was to explain; the fits stop too soon to tell less from nothing
 _AS_STABLE = 0.05  # below the highest stability
@@ -68,7 +69,7 @@ def consensus(
     max_epochs : int
         The most epochs of each fit.
     threads : int, optional
-        How many fits run side by side. The default is one on each core.
+        How many fits run side by side. The default is one on each core, or fewer for a tiny table.
     progress : bool, optional
         True always shows a bar, and False never does. By default it appears after two seconds.
 
@@ -104,8 +105,10 @@ def consensus(
                 layout = choose_layout(data, Model(rank, (NonNegative(), NonNegative()), [loss]))
             problem = LowRankProblem(data, layout)
             fits = Restarts(problem, seed, *stop)
+            useful = parallel.useful_count(_USUAL_EPOCHS * problem.work)
+            at_once = cores if threads else min(cores, useful)
             with parallel.fitting(1):
-                fits.run(restarts, cores, lambda done: bar.advance(len(rows) * restarts + done))
+                fits.run(restarts, at_once, lambda done: bar.advance(len(rows) * restarts + done))
             rows.append(_row(data, fits, cores))
             bar.advance(len(rows) * restarts)
     except KeyboardInterrupt:

@@ -197,6 +197,13 @@ def _pools(modules_loaded: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@contextmanager
+def serial_openmp() -> Iterator[None]:
+    """Hold OpenMP to one thread, on the calling one."""
+    with _pools(len(sys.modules)).select(user_api="openmp").limit(limits=1):
+        yield
+
+
 class _Limit(NamedTuple):
     """What a library had before it was held to one thread."""
 
