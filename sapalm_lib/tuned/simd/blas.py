@@ -1,4 +1,4 @@
-"""The two products by SciPy's BLAS, which is the faster once a factor has many components."""
+"""The two products by SciPy's BLAS, which can be the faster once a factor has many components."""
 
 import functools
 
@@ -12,19 +12,21 @@ from sapalm_lib.utils.emitter import I64, VECTOR_BYTES, Emitter, Operand, Value,
 from sapalm_lib.utils.jit import kernel
 
 _CHAR = ir.IntType(8)
-# The kernels of OpenBLAS for x86, by the bytes in their vectors.
-_KERNELS = {32: ("haswell", "zen"), 64: ("skylakex", "cooperlake", "sapphirerapids")}
+_WIDE_KERNELS = "haswell", "zen", "skylakex", "cooperlake", "sapphirerapids"  # of OpenBLAS
 
 
 @functools.cache
 def is_fast() -> bool:
-    """Whether its vectors are as wide as ours. A setting or an old build can make them narrower."""
+    """Whether it beats our loops, which it does not if they have the 32 registers of AVX-512.
+
+    Nor does it if a setting or an old build has left it with vectors narrower than AVX2's.
+    """
     libraries = [one for one in threadpoolctl.threadpool_info() if one["user_api"] == "blas"]
-    wide_enough = [name for size in _KERNELS if size >= VECTOR_BYTES for name in _KERNELS[size]]
-    return bool(libraries) and all(
-        one["internal_api"] == "mkl" or str(one.get("architecture")).lower() in wide_enough
+    are_wide = [
+        one["internal_api"] == "mkl" or str(one.get("architecture")).lower() in _WIDE_KERNELS
         for one in libraries
-    )
+    ]
+    return VECTOR_BYTES < 64 and bool(are_wide) and all(are_wide)
 
 
 @kernel
