@@ -59,7 +59,7 @@ def figure(
     left.yaxis.set_major_formatter("{x:.6g}")
     left.locator_params("x", integer=True, nbins=5)
     _draw_components(right, fit.Y, image, names if is_named else None)
-    outcome = f"{fit.status} after {fit.epoch:g} epochs and {seconds:.2f} s"
+    outcome = f"{fit.status} after {fit.epoch:g} epochs and {seconds:.2g} s"
     drawn.suptitle(f"{title}\n{outcome}: objective {fit.objective:.6g}", fontsize="medium")
     return drawn
 
