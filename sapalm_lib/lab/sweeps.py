@@ -1,6 +1,7 @@
 """Running a notebook at each point of a grid, and gathering one table."""
 
 import contextlib
+import contextvars
 import functools
 import glob
 import hashlib
@@ -66,7 +67,9 @@ def run(grid: Grid, folder: Path, cwd: Path, resume: bool) -> pd.DataFrame:
             running.kill_kernels()
 
         shares = _shares(min(grid.at_once, left))
-        parallel.run([functools.partial(step, share) for share in shares], abort=stop)
+        # Jupyter keeps its event loop in the context, and two threads cannot run the same one.
+        steps = [functools.partial(contextvars.Context().run, step, share) for share in shares]
+        parallel.run(steps, abort=stop)
         return _write_table(parts, folder)
 
 
@@ -168,7 +171,7 @@ class _Point:
         if grid.takes_output:
             parameters = parameters | {"output": str(self._folder)}
         executed = self._folder / "executed.ipynb"
-        options = {"execution_timeout": grid.timeout, "request_save_on_cell_execute": False}
+        options = {"execution_timeout": grid.timeout}
         outcome: _Outcome = {"status": "done", "failure": ""}
         try:
             running.execute(notebook, executed, parameters, self._cwd, share, **options)

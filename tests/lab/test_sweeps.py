@@ -72,6 +72,7 @@ def test_text_stays_text_and_a_stuck_point_is_ended(folder):
     grid = grid._replace(points=[{"k": k, "word": HOSTILE} for k in (1, 0)])
     table = sweeps.run(grid, folder / "out", folder, False)
     assert table["status"].tolist() == ["failed", "done"] and "timed out" in table["failure"][0]
+    assert table["failure"][0].startswith("cell [3]")
     assert (folder / "word").read_text() == HOSTILE
     assert pd.read_csv(folder / "out" / "table.csv")["word"][0] == "'" + HOSTILE
 
@@ -87,6 +88,7 @@ def test_a_notebook_that_exits_early_is_a_failed_point(folder):
 
 
 def test_points_at_once_overlap_and_share_the_cores(folder):
+    sweeps.run(grid_of(folder, "grid: {k: 1}"), folder / "before", folder, False)
     wait = "while not os.path.exists(f'here{3 - k}'): time.sleep(0.01)"
     write_notebook(folder, "import os, time\nopen(f'here{k}', 'w').close()\n" + wait)
     grid = grid_of(folder, "grid: {k: [1, 2]}\nat_once: 2\ntimeout: 60")
