@@ -147,9 +147,7 @@ class _Point:
         try:
             if self._folder.exists():
                 self._folder.rename(self._aside)
-            outcome = self._execute(share)
-            if stopped.is_set() and outcome["status"] != "done":
-                raise KeyboardInterrupt
+            outcome = self._execute(share, stopped)
         except BaseException:
             self._put_back()
             raise
@@ -163,7 +161,7 @@ class _Point:
         shutil.rmtree(self._aside, ignore_errors=True)
         return self._rows(outcome, results)
 
-    def _execute(self, share: running.Share | None) -> _Outcome:
+    def _execute(self, share: running.Share | None, stopped: threading.Event) -> _Outcome:
         grid, notebook, parameters = self._grid, self._notebook, self._parameters
         start = time.perf_counter()
         if grid.collect:
@@ -176,6 +174,8 @@ class _Point:
         try:
             running.execute(notebook, executed, parameters, self._cwd, share, **options)
         except running.Failure as failure:
+            if stopped.is_set():  # which killed its kernel
+                raise KeyboardInterrupt from None
             outcome = self._failed(str(failure))
         outcome["run_seconds"] = round(time.perf_counter() - start, 1)
         return outcome | ({"side_by_side": True} if share else {})
